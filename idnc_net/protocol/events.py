@@ -23,6 +23,13 @@ class ReceiverState:
     """It could not keep up with the others at some point."""
     local_drops: int
     """Datagrams that its own kernel dropped because the socket buffer was full."""
+    assumed_bytes: int | None = 0
+    """Bytes of files that it took as up to date by size and time, without comparing them.
+
+    None if a receiver of the first release held some of the data, since it does not say.
+    """
+    note: str | None = None
+    """What it wants the sender's operator to know, such as that it displaced something."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,6 +100,8 @@ class SendStarted(Event):
 
     size: int | None
     receivers: int
+    skipped: int = 0
+    """Under `serve`: entries that are left out because they cannot be read or keep changing."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -169,6 +178,8 @@ class ReceiveResult(Event):
     """Whether anything in the destination was written: false if all was up to date."""
     changed_paths: tuple[str, ...] = ()
     """What is new or different, relative to the destination and as on disk; "." if over 1,000."""
+    assumed_bytes: int = 0
+    """Bytes of files that were taken as up to date by size and time, without comparing them."""
 
 
 @dataclass(frozen=True, slots=True)
