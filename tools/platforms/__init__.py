@@ -1,0 +1,1 @@
+"""Commands that run the product on other Pythons, systems and service managers."""
