@@ -20,6 +20,7 @@ from idnc_net.content.manifest import Columns, Kind, Manifest, ManifestError
 from idnc_net.content.names import cause, show
 from idnc_net.content.platform_calls import sync_file, widen_pipe
 from idnc_net.errors import InputError, PeerError, TransferError
+from idnc_net.protocol.events import Notice
 from idnc_net.protocol.payload import Holdings, Span
 
 _PAUSE_MILLISECONDS = 20
@@ -94,6 +95,8 @@ class PipeSink:
     """The `Sink` for a stream, which stays open: it is the caller's. Takes a pipe or one file."""
 
     ordered = True
+    notices: Sequence[Notice] = ()
+    assumed_bytes = 0
 
     def __init__(self, stream: BinaryIO, *, max_size: int | None = None) -> None:
         _check_stream(stream, "write")

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import struct
 import sys
 from contextlib import suppress
 
@@ -12,6 +13,10 @@ else:
 
 UNSUPPORTED = frozenset({errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP})
 _RENAME_EXCHANGE = 2
+# The numbers are part of each kernel's interface, but not every Python build has names for them.
+_F_SETPIPE_SZ, _F_GETPIPE_SZ = 1031, 1032
+_F_FULLFSYNC = 51
+_DKIOCGETBLOCKSIZE, _DKIOCGETBLOCKCOUNT = 0x40046418, 0x40086419
 
 
 def try_lock(descriptor: int) -> bool:
@@ -29,7 +34,7 @@ def try_lock(descriptor: int) -> bool:
 def sync_file(descriptor: int) -> None:
     if sys.platform == "darwin":  # There, fsync stops at the drive's cache.
         with suppress(OSError):
-            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            fcntl.fcntl(descriptor, _F_FULLFSYNC)
             return
     os.fsync(descriptor)
 
@@ -37,7 +42,7 @@ def sync_file(descriptor: int) -> None:
 def start_writeback(descriptor: int, offset: int, length: int) -> None:
     """Let the disk work during the transfer, so that the final sync finds little left."""
     if sys.platform == "linux":
-        with suppress(OSError):
+        with suppress(OSError, AttributeError):  # A Python build may lack the call.
             os.posix_fadvise(descriptor, offset, length, os.POSIX_FADV_DONTNEED)
 
 
@@ -45,8 +50,26 @@ def widen_pipe(descriptor: int) -> None:
     """Move 1 MiB a system call, not 64 KiB."""
     if sys.platform == "linux":
         with suppress(OSError):
-            if fcntl.fcntl(descriptor, fcntl.F_GETPIPE_SZ) < 2**20:
-                fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, 2**20)
+            if fcntl.fcntl(descriptor, _F_GETPIPE_SZ) < 2**20:
+                fcntl.fcntl(descriptor, _F_SETPIPE_SZ, 2**20)
+
+
+def device_size(descriptor: int) -> int:
+    """The bytes that an open disk holds. Its position stays as it is.
+
+    Raises OSError if the size cannot be found, or is 0, as for a drive without a medium.
+    """
+    if sys.platform == "darwin":  # There, seeking to the end of a disk gives 0.
+        (block,) = struct.unpack("I", fcntl.ioctl(descriptor, _DKIOCGETBLOCKSIZE, bytes(4)))
+        (count,) = struct.unpack("Q", fcntl.ioctl(descriptor, _DKIOCGETBLOCKCOUNT, bytes(8)))
+        size = int(block * count)
+    else:
+        position = os.lseek(descriptor, 0, os.SEEK_CUR)
+        size = os.lseek(descriptor, 0, os.SEEK_END)
+        os.lseek(descriptor, position, os.SEEK_SET)
+    if size <= 0:
+        raise OSError(errno.ENXIO, "the device is empty or does not tell its size")
+    return size
 
 
 def sync_file_system(descriptor: int) -> bool:

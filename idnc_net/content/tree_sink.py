@@ -22,6 +22,7 @@ from idnc_net.content.spans import ByteSpans
 from idnc_net.content.staging import staged_name
 from idnc_net.content.survey import Survey
 from idnc_net.errors import PeerError, TransferError
+from idnc_net.protocol.events import Notice
 from idnc_net.protocol.payload import Holdings, Span
 from idnc_net.units import format_size
 
@@ -40,6 +41,10 @@ class TreeSink:
         """After `commit`: the transfer's top-level names."""
         self.changed_paths: tuple[str, ...] = ()
         """After `commit`: what in the directory is new or different."""
+        self.notices: Sequence[Notice] = ()
+        """After `commit` or a failure: what the operators at both ends must hear."""
+        self.assumed_bytes = 0
+        """After `commit`: the size of the files that were taken as up to date, not compared."""
         self._path, self._max_size = directory, max_size
         self._interrupted = threading.Event()
         self._held = ExitStack()
@@ -111,6 +116,11 @@ class TreeSink:
             raise self._failure(error, installation.current) from error
         self.names = tuple(map(os.fsdecode, self._manifest.top_names()))
         self.changed_paths = installation.changed_paths
+        self.assumed_bytes = sum(
+            self._manifest.sizes[index]
+            for index, settled in enumerate(self._survey.settled)
+            if settled and not self._manifest.digest(index)
+        )
         self._worth_keeping = False
         with suppress(OSError):
             self._stage.retire_twins()
