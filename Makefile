@@ -3,7 +3,7 @@ PYTHON ?= python3
 DEMO := .venv-demo
 DEV := .venv
 
-.PHONY: demo test lint environments clean
+.PHONY: demo test lint compatibility environments clean
 
 demo: $(DEMO)/installed
 	@$(DEMO)/bin/idnc demo
@@ -16,6 +16,10 @@ lint: $(DEV)/installed
 	$(DEV)/bin/ruff format --check .
 	$(DEV)/bin/mypy
 	$(DEV)/bin/lint-imports
+
+# Runs the release against this checkout. It needs root, for its network namespaces.
+compatibility: $(DEV)/installed
+	$(DEV)/bin/python -m tools.compatibility
 
 environments: $(DEMO)/installed $(DEV)/installed
 
