@@ -125,6 +125,7 @@ class _File:
 
     manifest, size = b"manifest" * 200, len(PAYLOAD)
     ordered, changed_paths, names = False, ("file",), ("file",)
+    assumed_bytes, notices = 0, ()
 
     def __init__(self) -> None:
         self.copy = io.BytesIO()

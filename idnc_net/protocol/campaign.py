@@ -11,11 +11,17 @@ from idnc_net.protocol.member import Behind, Member
 from idnc_net.protocol.planner import Planner
 from idnc_net.protocol.poller import Poller
 from idnc_net.protocol.roster import Roster
+from idnc_net.protocol.sent_window import Phase
 from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.spans import Spans
 from idnc_net.protocol.stragglers import REASONS, Stragglers
 from idnc_net.protocol.supply import Supply, Workshop
 from idnc_net.protocol.transmitter import Transmitter
+
+_DISK_PATIENCE = 20
+"""A disk or an encoder that does nothing for this many timeouts is taken to hang."""
+_SLOWEST_DISK, _SLOWEST_MANIFEST = 1e6, 100
+"""Bytes a second, of data and of the manifest, at which a receiver may prepare and commit."""
 
 
 class Campaign:
@@ -35,6 +41,7 @@ class Campaign:
         self._timeout = settings.timeout
         self._policy = settings.slow_policy(rewindable=supply.rewindable)
         self._roster = roster
+        self._on_failure = on_failure
         self._poller = poller
         self._transmitter = transmitter
         self._controller = transmitter.controller
@@ -104,6 +111,7 @@ class Campaign:
             return
         if report.stage == member.stage == Stage.JOINED:
             self.welcome(member, now)
+        before = member.stage, member.gained, member.need.count_below(self.layout.end)
         member.stage = max(member.stage, report.stage)
         member.ordered |= report.ordered
         member.partial |= report.partial
@@ -115,6 +123,8 @@ class Campaign:
             member.need.remove(start, end)
         if report.gained > member.gained:
             member.gained, member.starved_since = report.gained, None
+        if before != (member.stage, member.gained, member.need.count_below(self.layout.end)):
+            member.stuck = 0.0
         if report.poll is not None and member.answered < report.poll <= self._poller.number:
             member.answered, member.quiet = report.poll, False
             if report.reading is not None:
@@ -158,6 +168,32 @@ class Campaign:
         before, self._idle_seconds = self._idle_seconds, self._transmitter.idle_seconds(now)
         idle = min(elapsed, self._idle_seconds - before)
         self._stragglers.review(self._controller.slow, elapsed, idle, now)
+        self._watch_disks(min(elapsed, self._timeout), now)
+
+    def _watch_disks(self, elapsed: float, now: float) -> None:
+        """End the waits that reports and polls would keep alive for ever.
+
+        A pipe, at either end, may pause for as long as it likes.
+        """
+        limit, rewindable = _DISK_PATIENCE * self._timeout, self._supply.rewindable
+        whole = (self.layout.size or 0) / _SLOWEST_DISK + self.layout.manifest / _SLOWEST_MANIFEST
+        busy = set().union(*(window.busy for window in self._flight.windows.values()))
+        for member in list(self._roster.active.values()) if rewindable else ():
+            if member.stage in (Stage.PREPARING, Stage.COMMITTING):
+                member.stuck, allowed = member.stuck + elapsed, limit + whole
+            else:
+                member.stuck, allowed = member.stuck + elapsed * (member.number in busy), limit
+            if member.stuck > allowed and not member.ordered:
+                reason = f"it has been waiting for its disk for {member.stuck:.0f} s"
+                self._roster.expel(member, "failed", reason)
+        for window in self._flight.windows.values():
+            reading = window.phase is Phase.FILLING and rewindable
+            working = reading or window.phase is Phase.PLANNING
+            window.stuck = window.stuck + elapsed if working else 0.0
+            if window.stuck > limit:
+                work = "reading the source" if reading else "the encoder"
+                self._on_failure(f"{work} has made no progress for {limit:g} s", now)
+                return
 
     def _is_owed_repairs(self, member: Member) -> bool:
         """Under a deadline, what it lacked may be given up, and a slow reader takes nothing."""

@@ -154,6 +154,8 @@ class Report(Message):
     ordered: bool = checked(boolean, False)
     partial: bool = checked(boolean, False)
     reason: str | None = checked(_reason, None)
+    assumed: int | None = checked(_count, None)
+    notice: tuple[str, str] | None = checked(record(lambda *parts: parts, _name, _reason), None)
 
 
 @dataclass(frozen=True, slots=True)

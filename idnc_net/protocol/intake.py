@@ -1,12 +1,13 @@
 """A receiver's windows: it decodes what arrives and says what is still wanted."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from idnc_net.coding.decoder import InstantDecoder, make_decoder
 from idnc_net.protocol import wire
 from idnc_net.protocol.control import Answer, Poll, Question, Stage
+from idnc_net.protocol.events import Notice
 from idnc_net.protocol.inbox import Run
 from idnc_net.protocol.layout import BufferPool, Layout
 from idnc_net.protocol.schema import MalformedError
@@ -57,6 +58,7 @@ class Intake(ABC):
         """Payload bytes that are dealt with."""
         self.names: tuple[str, ...] = ()
         self.changed_paths: tuple[str, ...] = ()
+        self.assumed_bytes = 0
         self.ordered = False
         self.partial = False
         self._windows: dict[int, ReceivedWindow] = {}
@@ -71,6 +73,11 @@ class Intake(ABC):
     @property
     def loss(self) -> float:
         return self.repaired / max(1, self._measured)
+
+    @property
+    def notices(self) -> Sequence[Notice]:
+        """What the content has to tell the operators of both ends."""
+        return ()
 
     def handle_run(self, run: Run, now: float) -> None:
         end = wire.HEADER.size + run.payload_size

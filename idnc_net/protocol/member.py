@@ -20,9 +20,11 @@ class Behind(Enum):
 @dataclass(eq=False, slots=True)
 class Member:
     join: Join
-    token: int
     address: Address
+    """The latest one from which it has echoed a token. Only this one is sent data."""
     last_heard: float
+    tokens: dict[int, Address] = field(default_factory=dict)
+    """Each token that it was given, with the address to which that went. The oldest is first."""
     number: int = -1
     status: Status = "waiting"
     reason: str | None = None
@@ -51,6 +53,10 @@ class Member:
     first_pass_seen: int = 0
     first_pass_lost: int = 0
     local_drops: int = 0
+    stuck: float = 0.0
+    """Seconds for which its disk has kept it from any progress."""
+    assumed_bytes: int | None = 0
+    note: str | None = None
 
     @property
     def name(self) -> str:

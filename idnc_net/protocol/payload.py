@@ -9,6 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from idnc_net.protocol.events import Notice
+
 Span = tuple[int, int]
 """A half-open range."""
 
@@ -62,6 +64,14 @@ class Sink(Protocol):
     @property
     def changed_paths(self) -> Sequence[str]:
         """After `commit`, what is new or different there. "." stands for too many to list."""
+
+    @property
+    def assumed_bytes(self) -> int:
+        """After `commit`, the bytes of files that were taken as up to date without comparing."""
+
+    @property
+    def notices(self) -> Sequence[Notice]:
+        """What the operators of both ends must hear, after `commit` or after a failure."""
 
     def begin(self, manifest: bytes, size: int | None) -> Holdings:
         """Check the manifest, which is untrusted, against `size`, and make ready."""

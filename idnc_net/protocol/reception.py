@@ -9,11 +9,12 @@ allocated or stored before the sender has echoed this reception's own random id.
 import math
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from idnc_net.errors import IdncError
 from idnc_net.protocol import limits, wire
+from idnc_net.protocol.contact import Contact
 from idnc_net.protocol.control import (
     MESSAGES,
     MICROSECONDS,
@@ -36,7 +37,7 @@ from idnc_net.protocol.live_intake import LiveIntake
 from idnc_net.protocol.meter import Meter
 from idnc_net.protocol.outbox import Outbox
 from idnc_net.protocol.payload import Sink, Tap
-from idnc_net.protocol.reporter import build_reports
+from idnc_net.protocol.reporter import build_last_report, build_reports
 from idnc_net.protocol.schema import Message, fit_text
 from idnc_net.protocol.settings import Endpoint, StationSettings
 from idnc_net.protocol.stored_intake import StoredIntake
@@ -82,12 +83,10 @@ class Reception:
     ) -> None:
         self.transfer = transfer
         self.announce = announce
-        self.address: Address = (sender, announce.port)
+        self.contact = Contact((sender, announce.port), host.settings.timeout, now)
         self.id = host.rng.getrandbits(64)
         self.token: int | None = None
         self.intake: Intake | None = None
-        self.heard_at = now
-        """When the sender's stream last reached us."""
         self.started = False
         self.last_report: Report | None = None
         """Set once the transfer has ended here."""
@@ -117,33 +116,43 @@ class Reception:
             if self.acknowledged or self._speak_at == math.inf:
                 return math.inf  # At most the sink is still closing, and that wakes us.
             return min(self._speak_at, self._lingers_until)
-        return min(self._speak_at, self.heard_at + self._host.settings.timeout)
+        return min(self._speak_at, self.contact.silent_at, self._probe_at)
+
+    @property
+    def _probe_at(self) -> float:
+        committing = self.intake is not None and self.intake.stage == Stage.COMMITTING
+        return math.inf if self.token is None or committing else self.contact.probe_at
 
     @property
     def _lingers_until(self) -> float:
-        return min(self.heard_at + _LINGER, self.ended_at + self._host.settings.timeout)
+        longest = _LINGER if self.timed_out else self._host.settings.timeout
+        return min(self.contact.heard_at + _LINGER, self.ended_at + longest)
 
     def handle_run(self, run: Run, now: float) -> None:
-        self.heard_at = now
+        self.contact.heard_at = now
         self._meter.count(run)
         if self.intake is not None and self.last_report is None:
+            gained = self.intake.gained
             self.intake.handle_run(run, now)
+            if self.intake is not None and self.intake.gained > gained:
+                self.contact.progressed(now)
 
-    def handle_message(self, message: Message, arrived: float, now: float) -> None:
+    def handle_message(self, message: Message, source: Address, arrived: float, now: float) -> None:
         if isinstance(message, Poll):
             self._handle_poll(message, arrived, now)
         elif isinstance(message, Announce):
-            self.heard_at = now
+            self._handle_announce((source[0], message.port), now)
         elif isinstance(message, End):
             self._dismissed(message.reason or "the sender finished without this receiver", now)
-        elif isinstance(message, Admit) and message.id == self.id and self.token is None:
-            self.token, self._speak_at, self._retry = message.token, now, _RETRY_FIRST
+        elif isinstance(message, Admit) and message.id == self.id:
+            self._handle_admit(message, source, now)
         elif isinstance(message, Welcome) and message.id == self.id:
             if self.token is not None and not self.started and self.last_report is None:
                 self._start(message, now)
         elif isinstance(message, Dismiss) and message.id == self.id:
             self.started |= message.reason is not None and self.last_report is None  # Refused.
-            self._dismissed(f"the sender gave up on this receiver: {message.reason}", now)
+            why = message.reason or "it had not heard from it for too long"
+            self._dismissed(f"the sender gave up on this receiver: {why}", now)
         if isinstance(message, Poll | Announce):
             self._meter.datagrams += 1
             self._joins_left = _JOINS_PER_CALL
@@ -153,8 +162,7 @@ class Reception:
             if self.intake is not None:
                 self.intake.advance(now)
                 self._show_progress(self.intake, now)
-            if now >= self.heard_at + self._host.settings.timeout:
-                self._time_out(now)
+            self._watch_sender(now)
         if self.last_report is not None and (self.acknowledged or now >= self._lingers_until):
             self._speak_at = math.inf
         if now >= self._speak_at:
@@ -162,9 +170,9 @@ class Reception:
         if self.last_report is not None and self._speak_at == math.inf:
             self.gone = not self._closing
 
-    def repeat_last_report(self) -> None:
+    def repeat_last_report(self, to: Address | None = None) -> None:
         if self.last_report is not None and self.token is not None and not self.acknowledged:
-            self._send(self.last_report)
+            self._send(replace(self.last_report, token=self.token), to)
 
     def fail(self, reason: str, now: float, stage: Stage = Stage.FAILED) -> None:
         """End here, unless everything is verified and only the commit is left."""
@@ -175,23 +183,55 @@ class Reception:
         self.acknowledged = True
         self.fail(reason, now)
 
-    def _time_out(self, now: float) -> None:
+    def _handle_announce(self, address: Address, now: float) -> None:
+        self.contact.heard_at = now
+        if self.token is None:
+            self.contact.address = address
+        elif address != self.contact.address:
+            self.contact.claim(address)
+            self._send(self._join_message, address)
+
+    def _handle_admit(self, admit: Admit, source: Address, now: float) -> None:
+        """Take the token. A sender gives a new one when our address has changed."""
+        moved, previous = self.contact.answered(source, now), self.token
+        if moved:
+            message = f"the sender {self.announce.name} has moved to {source[0]}"
+            self._host.outbox.notice("moved", message, now, about=self.transfer)
+        self.token = admit.token
+        if (moved or admit.token != previous) and self._speak_at < math.inf:
+            self._speak_at, self._retry = now, _RETRY_FIRST
+
+    def _watch_sender(self, now: float) -> None:
+        contact, timeout = self.contact, self._host.settings.timeout
+        if now >= contact.silent_at:
+            self._time_out(
+                f"nothing from the sender for {timeout:g} s: it has stopped, or its multicast to "
+                f"UDP port {self._host.endpoint.group_port} no longer arrives",
+                now,
+            )
+        elif now >= self._probe_at:
+            contact.probed(now)
+            if not contact.deaf:
+                self._send(self._join_message)
+                return
+            self._time_out(
+                f"the sender is heard here but has not answered for {timeout:g} s: our reports to "
+                f"its UDP port {contact.address[1]} no longer arrive",
+                now,
+            )
+
+    def _time_out(self, reason: str, now: float) -> None:
         self.timed_out = True
-        timeout, port = self._host.settings.timeout, self._host.endpoint.group_port
-        self.fail(
-            f"nothing from the sender for {timeout:g} s: it has stopped, or its multicast to UDP "
-            f"port {port} no longer arrives",
-            now,
-        )
+        self.fail(reason, now)
         if self.last_report is None:  # Committing; that ends by itself.
-            self.heard_at = now
+            self.contact.heard_at = now
         self.repeat_last_report()
 
     def _start(self, welcome: Welcome, now: float) -> None:
         host = self._host
         self.started, self._began, self._member = True, now, welcome.member
         host.outbox.events.append(
-            ReceiveStarted(self.name, self.announce.name, self.address[0], welcome.size)
+            ReceiveStarted(self.name, self.announce.name, self.contact.address[0], welcome.size)
         )
         signals = Signals(self._progressed, lambda why, at: self._end(Stage.FAILED, why, at))
         try:
@@ -210,7 +250,7 @@ class Reception:
     def _handle_poll(self, poll: Poll, arrived: float, now: float) -> None:
         if poll.number <= self._latest_poll:
             return
-        self._latest_poll, self.heard_at = poll.number, now
+        self._latest_poll, self.contact.heard_at = poll.number, now
         if self.token is None or self.last_report is not None:
             return
         if self.intake is None:
@@ -256,11 +296,9 @@ class Reception:
             return
         self._joins_left -= 1
         host = self._host
-        name = fit_text(host.endpoint.name, limits.MAX_NAME_BYTES)
-        unicast = host.settings.sender is not None
-        self._send(Join(self.id, name, host.endpoint.datagram, host.settings.place, unicast))
-        if now - self._began > _UNANSWERED and now - self.heard_at < _UNANSWERED / 2:
-            address, port = self.address
+        self._send(self._join_message)
+        if now - self._began > _UNANSWERED and now - self.contact.heard_at < _UNANSWERED / 2:
+            address, port = self.contact.address
             host.outbox.notice(
                 "unanswered",
                 f"the sender {self.announce.name} ({address}) is heard here but does not answer: "
@@ -269,14 +307,19 @@ class Reception:
                 about=address,
             )
 
-    def _send(self, message: Message) -> None:
-        self._host.outbox.send(self.transfer, message, self.address)
+    @property
+    def _join_message(self) -> Join:
+        endpoint, settings = self._host.endpoint, self._host.settings
+        name = fit_text(endpoint.name, limits.MAX_NAME_BYTES)
+        return Join(self.id, name, endpoint.datagram, settings.place, settings.sender is not None)
+
+    def _send(self, message: Message, to: Address | None = None) -> None:
+        self._host.outbox.send(self.transfer, message, to or self.contact.address)
 
     def _end(self, stage: Stage, reason: str | None, now: float) -> None:
         if self.last_report is not None:
             return
-        told = reason and fit_text(reason, limits.MAX_REASON_BYTES)
-        self.last_report = Report(self.token or 0, stage, reason=told)
+        self.last_report = build_last_report(self.token or 0, stage, reason, self.intake)
         self.ended_at, self._retry = now, _RETRY_FIRST
         self.acknowledged |= self.token is None
         self._speak_soon(now)
@@ -291,11 +334,12 @@ class Reception:
         if drops := self._host.local_drops() - self._drops_before:
             problem = f"a full socket buffer lost {drops:,} datagrams here"
             self._host.outbox.notice("buffer", f"{problem}; if it recurs: {BUFFER_ADVICE}", now)
+        self._host.outbox.events.extend(intake.notices if intake else ())
         self._host.outbox.events.append(
             ReceiveResult(
                 transfer=self.name,
                 sender=self.announce.name,
-                address=self.address[0],
+                address=self.contact.address[0],
                 ok=reason is None,
                 reason=reason,
                 bytes=intake.size if intake else 0,
@@ -305,6 +349,7 @@ class Reception:
                 names=intake.names if intake else (),
                 changed=bool(intake and intake.changed_paths),
                 changed_paths=intake.changed_paths if intake else (),
+                assumed_bytes=intake.assumed_bytes if intake else 0,
             )
         )
 

@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
-from idnc_net.protocol import wire
-from idnc_net.protocol.control import Answer, Poll, Reading, Report
+from idnc_net.protocol import limits, wire
+from idnc_net.protocol.control import Answer, Poll, Reading, Report, Stage
 from idnc_net.protocol.intake import Intake
+from idnc_net.protocol.schema import fit_text
 from idnc_net.protocol.spans import Spans
 
 _NEED_RANGES = 16
@@ -47,3 +48,20 @@ def build_reports(
         room -= size
     rest = [Report(token, first.stage, first.poll, answers=tuple(group)) for group in groups[1:]]
     return [replace(first, answers=tuple(groups[0])), *rest]
+
+
+def build_last_report(
+    token: int, stage: Stage, reason: str | None, intake: Intake | None
+) -> Report:
+    """The report that ends a transfer, with what the sender's operator should know of it."""
+    notice = None
+    if intake is not None and intake.notices:
+        message = "; ".join(each.message for each in intake.notices)
+        notice = intake.notices[0].code, fit_text(message, limits.MAX_REASON_BYTES)
+    return Report(
+        token,
+        stage,
+        reason=reason and fit_text(reason, limits.MAX_REASON_BYTES),
+        assumed=intake.assumed_bytes if intake and stage == Stage.COMPLETE else None,
+        notice=notice,
+    )

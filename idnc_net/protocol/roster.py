@@ -10,6 +10,8 @@ from idnc_net.protocol.events import Status
 from idnc_net.protocol.member import Member
 from idnc_net.protocol.schema import Message, fit_text
 
+_TOKENS_KEPT = 4
+
 
 class Roster:
     """A join counts only once a report echoes the token that was sent to the joiner's address."""
@@ -38,15 +40,31 @@ class Roster:
     def handle_join(self, join: Join, source: Address, now: float) -> None:
         member = self._by_id.get(join.id)
         if member is None:
-            member = Member(join, self._rng.getrandbits(64), source, now)
-            self._by_id[join.id] = self._by_token[member.token] = member
+            member = self._by_id[join.id] = Member(join, source, now)
             self._set_aside(member)
-        if member.address == source:
-            self._send(Admit(join.id, member.token), source)
+        self.admit(member, source)
 
-    def author_of(self, report: Report, source: Address) -> Member | None:
-        member = self._by_token.get(report.token)
-        return member if member and member.address == source else None
+    def admit(self, member: Member, address: Address) -> None:
+        """Send the member a token that only that address gets, to see whether it is there."""
+        token = next((token for token, to in member.tokens.items() if to == address), None)
+        if token is None:
+            if len(member.tokens) >= _TOKENS_KEPT:
+                # A receiver of the first release keeps its first token for good.
+                old = next(t for t in list(member.tokens)[1:] if member.tokens[t] != member.address)
+                del member.tokens[old], self._by_token[old]
+            token = self._rng.getrandbits(64)
+            member.tokens[token], self._by_token[token] = address, member
+        self._send(Admit(member.join.id, token), address)
+
+    def author_of(self, report: Report) -> Member | None:
+        return self._by_token.get(report.token)
+
+    def move(self, member: Member, address: Address) -> None:
+        """The member has shown that it is at another address now."""
+        if self.predecessor(member) is member:
+            del self._by_place[member.address[0], member.join.place]
+            self._by_place.setdefault((address[0], member.join.place), member)
+        member.address = address
 
     @property
     def full(self) -> bool:
@@ -57,7 +75,7 @@ class Roster:
         return self._by_place.get((member.address[0], member.join.place))
 
     def enrol(self, member: Member, status: Status) -> None:
-        del self._outsiders[member.token]
+        del self._outsiders[member.join.id]
         member.number, self._joined = self._joined, self._joined + 1
         self.members[member.number] = member
         if member.join.place:
@@ -99,15 +117,19 @@ class Roster:
         self.conclude(member, status, reason)
         self.dismiss(member)
 
-    def dismiss(self, member: Member) -> None:
-        """Acknowledge a last report, or say why the member is out."""
+    def dismiss(self, member: Member, source: Address | None = None) -> None:
+        """Acknowledge a last report from `source`, or say why the member is out."""
         reason = None
         if member.stage < Stage.COMPLETE and member.reason is not None:
             reason = fit_text(member.reason, limits.MAX_REASON_BYTES)
-        self._send(Dismiss(member.join.id, reason), member.address)
+        # An unconfirmed address gets no reply that is much larger than its request.
+        to = source if source and reason is None else member.address
+        self._send(Dismiss(member.join.id, reason), to)
 
     def _set_aside(self, member: Member) -> None:
         if len(self._outsiders) >= limits.MAX_RECEIVERS:
             oldest = self._outsiders.pop(next(iter(self._outsiders)))
-            del self._by_token[oldest.token], self._by_id[oldest.join.id]
-        self._outsiders[member.token] = member
+            del self._by_id[oldest.join.id]
+            for token in oldest.tokens:
+                del self._by_token[token]
+        self._outsiders[member.join.id] = member

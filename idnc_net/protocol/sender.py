@@ -16,7 +16,7 @@ from idnc_net.protocol.control import (
     Report,
     Stage,
 )
-from idnc_net.protocol.datagrams import Batch, Transmit
+from idnc_net.protocol.datagrams import Address, Batch, Transmit
 from idnc_net.protocol.events import (
     ReceiverChanged,
     ReceiverState,
@@ -129,6 +129,8 @@ class Sender:
             return
         if now >= self._ticked_at + self._tick:
             self._review(now)
+        if self.finished:
+            return
         if self._campaign is None:
             if now < self._starts_at:
                 return
@@ -232,10 +234,25 @@ class Sender:
         elif isinstance(message, Join):
             self._admitted = True
             self._roster.handle_join(message, control.source, now)
-        elif message and (member := self._roster.author_of(message, control.source)):
-            self._handle_report(member, message, control.time, now)
+        elif message and (member := self._roster.author_of(message)):
+            self._follow(member, message.token, control.source, now)
+            if member.number >= 0 or member.address == control.source:
+                self._handle_report(member, message, control, now)
 
-    def _handle_report(self, member: Member, report: Report, arrived: float, now: float) -> None:
+    def _follow(self, member: Member, token: int, source: Address, now: float) -> None:
+        """A report counts wherever it comes from, but we send there only once that is confirmed."""
+        if source == member.address:
+            return
+        if member.tokens[token] != source:
+            self._roster.admit(member, source)
+            return
+        message = f"{member.name} has moved from {member.address[0]} to {source[0]}"
+        if member.number in self._roster.active:
+            self.outbox.notice("moved", message, now, about=member.number)
+        self._roster.move(member, source)
+        self._transmitter.controller.forget(member.number)  # The path is a new one.
+
+    def _handle_report(self, member: Member, report: Report, control: Control, now: float) -> None:
         roster, campaign = self._roster, self._campaign
         if report.stage == Stage.COMPLETE and (campaign is None or member.number < 0):
             raise MalformedError("complete before it began")
@@ -250,16 +267,21 @@ class Sender:
                 campaign.serve(member)
         member.last_heard = now
         if member.number not in roster.active:
-            roster.dismiss(member)
+            roster.dismiss(member, control.source)
         elif report.stage >= Stage.COMPLETE:
             member.stage = report.stage
             reason = (
                 None if report.stage == Stage.COMPLETE else report.reason or "it gave no reason"
             )
+            if report.stage == Stage.COMPLETE:
+                member.assumed_bytes = report.assumed if member.partial else report.assumed or 0
+            if report.notice is not None:
+                code, member.note = report.notice
+                self.outbox.notice(code, f"{member.name}: {member.note}", now, about=member.number)
             roster.conclude(member, _VERDICTS[report.stage], reason)
-            roster.dismiss(member)
+            roster.dismiss(member, control.source)
         elif campaign is not None:
-            campaign.handle_report(member, report, arrived, now)
+            campaign.handle_report(member, report, control.time, now)
 
     def _enrol(self, member: Member, now: float) -> None:
         roster, campaign = self._roster, self._campaign
@@ -316,6 +338,8 @@ class Sender:
         if self._campaign is None:
             return
         self._campaign.review(elapsed, now)
+        if self.result is not None:
+            return
         rate = transmitter.recent_rate(now)
         if now >= self._progress_at:
             self._report_progress(self._campaign, rate, now)

@@ -55,6 +55,8 @@ class SentWindow:
     """Members that saw the whole first pass and have not said what they lost."""
     fresh: bool = False
     """It was never sent before."""
+    stuck: float = 0.0
+    """Seconds for which it has been waiting to be read or planned."""
     first_losses: dict[int, int] = field(default_factory=dict)
 
     @property

@@ -71,6 +71,7 @@ class Station:
             self._capacity = 1
         self._past: dict[int, Reception] = {}
         self._replies = Throttle(0.25)
+        self._active = 0
         self._stopping = False
         self._had_one = False
         self._hello_at = math.inf if settings.sender is None else now
@@ -79,13 +80,14 @@ class Station:
 
     @property
     def statistics(self) -> ReceiverStatistics:
+        """The counters. It reads only plain numbers, so any thread may ask."""
         return ReceiverStatistics(
             datagrams=self.inbox.datagrams,
             malformed=self.inbox.malformed,
             local_drops=self.local_drops(),
             digest_failures=self.tally.digest_failures,
             repaired=self.tally.repaired,
-            active=sum(r.intake is not None for r in self.receptions.values()),
+            active=self._active,
         )
 
     @property
@@ -127,6 +129,7 @@ class Station:
             reception.advance(now)
             if reception.gone:
                 self._retire(reception)
+        self._active = sum(r.intake is not None for r in self.receptions.values())
         if now >= self._hello_at:
             self._hello_at = now + _HELLO_EVERY
             self.outbox.send(0, Hello(bytes(HELLO_PADDING)), self.settings.sender)
@@ -144,7 +147,7 @@ class Station:
     def _rejoin_at(self) -> float:
         if self.settings.sender is not None:
             return math.inf
-        heard = [r.heard_at for r in self.receptions.values() if r.last_report is None]
+        heard = [r.contact.heard_at for r in self.receptions.values() if r.last_report is None]
         if not heard:
             return self._rejoined_at + _REJOIN_IDLE
         return max(self._rejoined_at, *heard) + min(_REJOIN_SILENT, self.settings.timeout / 3)
@@ -174,7 +177,7 @@ class Station:
         admits = isinstance(message, Admit) and message.id == reception.id
         if admits and reception.token is None and not self._make_room(reception, now):
             return  # It will ask again.
-        reception.handle_message(message, control.time, now)
+        reception.handle_message(message, control.source, control.time, now)
 
     def _handle_stranger(self, control: Control, message: Message, now: float) -> None:
         if past := self._past.pop(control.transfer, None):
@@ -182,7 +185,7 @@ class Station:
             if isinstance(message, Dismiss | End):
                 past.acknowledged = True
             elif self._replies.allows(past.transfer, now):
-                past.repeat_last_report()
+                past.repeat_last_report(control.source)  # It may have moved since.
             if not self._tries_again(past, now):
                 return
         wanted = isinstance(message, Announce) and message.content in self._contents
@@ -208,7 +211,7 @@ class Station:
     def _make_room(self, newcomer: Reception, now: float) -> bool:
         """Whether the newcomer may go on now that its sender has proved to be there."""
         admitted = [r for r in self.receptions.values() if r.token is not None]
-        replaced = [r for r in admitted if r.address == newcomer.address]
+        replaced = [r for r in admitted if r.contact.address == newcomer.contact.address]
         for reception in replaced:
             # Two senders cannot hold one port. The newcomer waits until the old one's staging
             # area is let go, so that it can resume from it.

@@ -10,6 +10,7 @@ from blake3 import blake3
 from idnc_net.errors import PeerError
 from idnc_net.protocol.control import Poll, Question, Stage
 from idnc_net.protocol.datagrams import Rows
+from idnc_net.protocol.events import Notice
 from idnc_net.protocol.intake import Intake, ReceivedWindow, Signals, Tally
 from idnc_net.protocol.layout import Layout
 from idnc_net.protocol.outbox import Outbox
@@ -44,6 +45,10 @@ class StoredIntake(Intake):
         self._storing = False
         self._failures = 0
         self._closed = False
+
+    @property
+    def notices(self) -> Sequence[Notice]:
+        return self._sink.notices
 
     def handle_poll(self, poll: Poll, now: float) -> None:
         super().handle_poll(poll, now)
@@ -173,7 +178,7 @@ class StoredIntake(Intake):
         self._step(now)
 
     def _committed(self, _: None, now: float) -> None:
-        self.stage = Stage.COMPLETE
+        self.stage, self.assumed_bytes = Stage.COMPLETE, self._sink.assumed_bytes
         self.names, self.changed_paths = tuple(self._sink.names), tuple(self._sink.changed_paths)
         self._signals.progressed(now)
 

@@ -29,6 +29,8 @@ def state_of(member: Member, layout: Layout | None) -> ReceiverState:
         progress=progress_of(member, layout),
         slow=member.slow,
         local_drops=member.local_drops,
+        assumed_bytes=member.assumed_bytes,
+        note=member.note,
     )
 
 

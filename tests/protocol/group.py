@@ -41,6 +41,8 @@ class Node:
         self.mute = False
         self.frozen_until = 0.0
         self.job_seconds = 0.0
+        self.blocked_until = 0.0
+        """No job ends before this time, as with a hung disk or an output that nobody reads."""
         self.tamper = None
         """Gets each arriving batch before the link does; returns a batch or None."""
         self.disk = None
@@ -111,6 +113,13 @@ class SimulatedGroup:
         """Kill a receiver and start another on its host and disk."""
         node.alive = False
         return self.add_receiver(node.link, disk=node.disk, host=node.address[0], **settings)
+
+    def move(self, node, host):
+        """Give a node another address. What is sent to the old one is lost."""
+        if self._nodes.get(node.address) is node:
+            del self._nodes[node.address]
+        node.address = (host, node.address[1])
+        self._nodes[node.address] = node
 
     def after(self, seconds, action):
         self._at(self.now + seconds, action)
@@ -198,7 +207,7 @@ class SimulatedGroup:
             self.apply(node)
 
     def _start(self, node, job):
-        ends = max(self.now, node.lanes.get(job.lane, 0.0)) + node.job_seconds
+        ends = max(self.now, node.blocked_until, node.lanes.get(job.lane, 0.0)) + node.job_seconds
         node.lanes[job.lane] = ends
         self._at(ends, lambda: self.apply(node, lambda now: job.run()(now)))
 
@@ -208,8 +217,9 @@ class SimulatedGroup:
         rows = np.zeros((count, MAX_DATAGRAM), np.uint8)
         rows[:, :length] = transmit.rows
         lengths = np.full(count, length)
+        origin = node.address
         for delay in self._fates(node):
-            self.after(delay, lambda: self._arrive(node, transmit.to, rows, lengths))
+            self.after(delay, lambda: self._arrive(origin, transmit.to, rows, lengths))
 
     def _fates(self, node):
         link = node.link
@@ -230,7 +240,7 @@ class SimulatedGroup:
         for node in nodes:
             if node.deaf or not node.alive or self.now < node.frozen_until:
                 continue
-            batch = Batch(rows, lengths, times, lambda _: origin.address)
+            batch = Batch(rows, lengths, times, lambda _: origin)
             if node.tamper is not None:
                 batch = node.tamper(replace(batch, rows=rows.copy()))
             if batch is not None and node.emulator is not None:

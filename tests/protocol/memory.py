@@ -43,13 +43,19 @@ class MemoryDisk:
         self.capacity = capacity
         self.committed = None
         self.manifest = None
-        self.commits = 0
+        self.history = []
+        """The data of every commit."""
         self.stage = bytearray()
         self.staged = Spans()
         self.settled = ()
         """Spans of `committed` that count as up to date."""
+        self.notices = ()
         self.open_sinks = 0
         self.faults = []
+
+    @property
+    def commits(self):
+        return len(self.history)
 
     def sink(self):
         return _MemorySink(self)
@@ -62,6 +68,8 @@ class _MemorySink:
     def __init__(self, disk):
         self.disk = disk
         self.ordered = disk.ordered
+        self.notices = disk.notices
+        self.assumed_bytes = sum(end - start for start, end in disk.settled)
         self.written = Spans()
         self.size = None
         self.closed = False
@@ -106,7 +114,8 @@ class _MemorySink:
     def commit(self):
         disk = self.disk
         self._require(self.written.count_below(2**62) == len(disk.stage), "commit with a hole")
-        disk.committed, disk.commits = bytes(disk.stage), disk.commits + 1
+        disk.committed = bytes(disk.stage)
+        disk.history.append(disk.committed)
         disk.stage, disk.staged = bytearray(), Spans()
 
     def interrupt(self):

@@ -23,6 +23,7 @@ class Tail:
     """Either end of a stream of which only the last bytes exist."""
 
     manifest, ordered, names, changed_paths = b"manifest", False, (), ()
+    assumed_bytes, notices = 0, ()
 
     def __init__(self, start: int, data: bytes) -> None:
         self.start, self.size, self.data = start, start + len(data), bytearray(data)
