@@ -138,12 +138,13 @@ def configuration_check(example: Path):
         """The release's example file gives the receiver its key, its port and its name."""
         text = re.sub(r"^#(?=name|max-size|dscp|ttl)", "", example.read_text(), flags=re.MULTILINE)
         file = exchange.directory / "idnc.toml"
-        file.write_text(text.replace("port = 7368", "port = 7400"))
+        file.write_text(text.replace("port = 7368", f"port = {exchange.port}"))
         shutil.copy(exchange.key, exchange.directory / "group.key")
         (receiver,) = exchange.receivers
-        listener = replace(exchange, key=None).start(receiver, "receive", "-", "--config", file)
+        without_flags = replace(exchange, port=None, key=None)
+        listener = without_flags.start(receiver, "receive", "-", "--config", file)
         listener.expect("listening", PATIENCE)
-        result = exchange.deliver([listener], "send", file, "--port", 7400)
+        result = exchange.deliver([listener], "send", file)
         require(listener.out == file.read_text(), "the copy differs")
         require(result["receivers"][0]["name"] == "lab-07", "the configured name was not used")
 

@@ -19,6 +19,7 @@ from tools.product import contents, random_file, random_tree
 
 PATIENCE = 120
 LOSS = "10%"
+FIRST_PORT = 7400
 
 
 class MismatchError(Exception):
@@ -82,14 +83,15 @@ class Exchange:
     sender: Peer
     receivers: Sequence[Peer]
     directory: Path
-    key: Path | None = None
+    port: int | None
+    key: Path | None
     started: list[tuple[Peer, Process]] = field(default_factory=list)
 
     def start(self, peer: Peer, *words: Word, **options) -> Process:
         """Start a network command."""
         key = ["--key-file", self.key] if self.key else []
-        network = ["--interface", peer.host.address, *key]
-        process = peer.idnc(*words, *network, **options)
+        port = ["--port", self.port] if self.port else []
+        process = peer.idnc(*words, "--interface", peer.host.address, *port, *key, **options)
         self.started.append((peer, process))
         return process
 
@@ -194,7 +196,8 @@ class Checklist:
         key: Path | None = None,
     ) -> None:
         self.count += 1
-        exchange = Exchange(sender, receivers, self._scratch / f"exchange-{self.count}", key)
+        port = FIRST_PORT + 2 * self.count  # What a failed exchange leaves cannot join the next.
+        exchange = Exchange(sender, receivers, self._scratch / f"exchange-{self.count}", port, key)
         exchange.directory.mkdir()
         audience = " and ".join(peer.name for peer in receivers)
         title = f"{check.__name__.replace('_', ' ')}: {sender.name} to {audience}"
@@ -202,7 +205,7 @@ class Checklist:
         began = time.monotonic()
         try:
             check(exchange)
-        except (MismatchError, LanError) as error:
+        except (MismatchError, LanError, json.JSONDecodeError) as error:
             self.failures += 1
             print(f"FAILED  {title}: {error}")
             for peer, process in exchange.started:
