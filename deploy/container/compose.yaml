@@ -9,6 +9,8 @@ x-daemon: &daemon
     dockerfile: deploy/container/Dockerfile
   # Multicast does not cross a bridge network's NAT.
   network_mode: host
+  # A copy of the host name would miss a name that DHCP sets after the start.
+  uts: host
   restart: unless-stopped
   stop_grace_period: 30s
   init: true

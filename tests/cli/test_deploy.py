@@ -5,21 +5,24 @@ import shutil
 import socket
 import subprocess
 import sysconfig
+import time
 from pathlib import Path
 
 import pytest
 
 from tools.host import wait_until
 from tools.lan import Lan, unavailable
+from tools.platforms.installation import commented_steps, manual_steps
 from tools.product import IDNC, idnc, listen, random_file, send
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 needs_lan = pytest.mark.skipif(bool(unavailable()), reason=unavailable() or "")
 
 
-def setting(unit: str, key: str) -> str:
+def setting(unit: str, key: str) -> str | None:
     text = (DEPLOY / "systemd" / f"idnc-{unit}.service").read_text()
-    return re.search(rf"^{key}=(.*)$", text, re.MULTILINE)[1]
+    found = re.search(rf"^{key}=(.*)$", text, re.MULTILINE)
+    return found and found[1]
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
@@ -33,16 +36,41 @@ def test_systemd_accepts_the_units(tmp_path):
     assert check.returncode == 0 and "idnc" not in check.stderr, check.stderr
 
 
+@pytest.mark.parametrize("unit", ["receive", "serve"])
+def test_the_units_allow_for_what_comes_late(unit):
+    """`python -m tools.platforms.systemd` shows what these settings do under a real systemd."""
+    assert setting(unit, "ProtectHostname") is None
+    assert setting(unit, "RequiresMountsFor") == setting(unit, "ExecStart").split()[2]
+    assert (setting(unit, "Restart"), setting(unit, "StartLimitIntervalSec")) == ("always", "0")
+
+
+def test_the_sysctl_file_lowers_no_limit():
+    """Linux's own wmem_max can be 4 MiB, and a site's files have names such as 10-network.conf."""
+    lines = (DEPLOY / "sysctl.conf").read_text().splitlines()
+    assert [line for line in lines if line[0] != "#"] == ["net.core.rmem_max = 16777216"]
+    assert "/etc/sysctl.d/00-" in commented_steps("sysctl.conf")
+
+
+def test_the_manual_installs_files_that_exist():
+    named = re.findall(r"deploy/(\S+)", manual_steps())
+    assert named and all(list(DEPLOY.glob(name)) for name in named)
+
+
+def overlay(host, directory: str) -> None:
+    """Keep the host's changes to a directory in its own mount namespace."""
+    upper, work = (host.directory / f"{Path(directory).name}-{x}" for x in ("upper", "work"))
+    upper.mkdir()
+    work.mkdir()
+    layers = f"lowerdir={directory},upperdir={upper},workdir={work}"
+    mount = ["mount", "-t", "overlay", "-o", layers, "overlay", directory]
+    if host.run(*mount, check=False).returncode:
+        pytest.skip("needs overlay mounts")
+
+
 def install(host, key: Path) -> None:
     """Lay out the documented paths in the host's own mount namespace, over the real ones."""
     for directory in ("/etc", "/opt", "/srv", "/var/lib"):
-        upper, work = (host.directory / f"{Path(directory).name}-{x}" for x in ("upper", "work"))
-        upper.mkdir()
-        work.mkdir()
-        layers = f"lowerdir={directory},upperdir={upper},workdir={work}"
-        overlay = ["mount", "-t", "overlay", "-o", layers, "overlay", directory]
-        if host.run(*overlay, check=False).returncode:
-            pytest.skip("needs overlay mounts")
+        overlay(host, directory)
         host.run("mkdir", "-p", f"{directory}/idnc")
         host.run("mount", "-t", "tmpfs", "tmpfs", f"{directory}/idnc")  # Hides a real installation.
     host.run("ln", "-s", sysconfig.get_path("scripts"), "/opt/idnc/bin")
@@ -84,6 +112,33 @@ def test_the_units_commands_work_through_the_firewall_snippet():
         for daemon in (server, *daemons):
             daemon.terminate()
             assert daemon.finish() == 0, daemon.err
+
+
+@needs_lan
+@pytest.mark.skipif(not shutil.which("ufw"), reason="needs ufw")
+def test_behind_ufw_a_receiver_stays_in_the_group_of_a_snooping_switch():
+    with Lan(snooping=True) as lan:
+        (host,) = lan.receivers
+        for end in (lan.sender, host):
+            overlay(end, "/etc")
+            end.run("mount", "-t", "tmpfs", "tmpfs", "/run")  # For ufw's lock.
+            # Modules and sysctl settings would reach beyond the namespace.
+            end.shell("sed -i '/^IPT_MODULES=/d; /^IPT_SYSCTL=/d' /etc/default/ufw")
+        rules = f"cd {DEPLOY.parent}\n{commented_steps('firewall/idnc.ufw')}\nufw enable"
+        for setup in [end.spawn("sh", "-ec", rules) for end in (lan.sender, host)]:
+            assert setup.finish() == 0, setup.err
+        # The switch asks five times a second, and forgets a host after a second without an answer.
+        lan.switch.shell(
+            "ip link set br0 type bridge mcast_querier 0 mcast_startup_query_interval 20"
+            " mcast_query_interval 20 mcast_membership_interval 100\n"
+            "ip link set br0 type bridge mcast_querier 1"
+        )
+        (receiver,) = listen([host], "--once")
+        time.sleep(2.5)  # By then, the reports that a host sends unasked have been forgotten.
+
+        assert "239.255.73.68" in lan.switch.shell("bridge mdb")
+        assert send(lan, random_file(lan.scratch / "file", 100_000)).finish() == 0
+        assert receiver.finish() == 0
 
 
 @needs_lan
