@@ -9,6 +9,7 @@ from idnc_net.errors import NetworkError
 from idnc_net.net.host import read_host_settings
 from idnc_net.net.port import Attachment
 from idnc_net.net.settings import Network
+from idnc_net.net.workers import ask_system
 from idnc_net.protocol import wire
 from idnc_net.protocol.settings import check_duration
 from idnc_net.protocol.survey import SeenSender, SeenStation, Series, Socket, Survey
@@ -48,7 +49,7 @@ async def doctor(
     except NetworkError as error:
         advice = "Bring it up, or name another with --interface."
         return _diagnosis([Finding("interface", "problem", str(error), advice)], [])
-    host = read_host_settings(attachment.interface, ipv6=attachment.ipv6)
+    host = await ask_system(lambda: read_host_settings(attachment.interface, ipv6=attachment.ipv6))
     found = findings.of_interface(network, attachment, host)
     if any(finding.level == "problem" for finding in found):
         return _diagnosis(found, [])
@@ -71,7 +72,8 @@ async def doctor(
     paths.sort(key=lambda path: (path.role, path.name, path.address))
     context = findings.Context(network, attachment, host, prober.ports[Socket.REPORT].number, size)
     found += [Finding("sending", "problem", trouble) for trouble in prober.troubles]
-    found += findings.of_peers(context, paths, list(survey.mismatches.values()), address)
+    missing = None if prober.peer_answered and paths else address
+    found += findings.of_peers(context, paths, list(survey.mismatches.values()), missing)
     return _diagnosis(found, paths)
 
 

@@ -5,13 +5,17 @@ import contextlib
 import socket
 from collections.abc import Callable
 
-from idnc_net.net.port import Attachment
+from idnc_net.errors import NetworkError
+from idnc_net.net.port import Attachment, Policy
 from idnc_net.net.settings import Network
 from idnc_net.protocol import wire
 from idnc_net.protocol.events import Event, Notice, Ready
 from idnc_net.protocol.settings import Endpoint
 
 Listener = Callable[[Event], None]
+WAITING = "waiting-for-interface"
+"""The code of the notice that a daemon waits for the network before it can start."""
+_RETRY_INTERVAL = 0.25
 
 
 def ignore(event: Event) -> None:
@@ -22,8 +26,24 @@ async def attach_patiently(network: Network, on_event: Listener, limit: float | 
     """Wait for an interface that is not ready, as at boot; for ever if there is no `limit`."""
     with contextlib.suppress(TimeoutError):
         async with asyncio.timeout(limit):
-            return await network.attach(lambda why: on_event(Notice("waiting-for-interface", why)))
+            return await network.attach(lambda why: on_event(Notice(WAITING, why)))
     return await network.attach()
+
+
+async def bring_up_to_date(attachment: Attachment, policy: Policy, on_event: Listener) -> None:
+    """Refresh an attachment that may be old. A daemon waits until its interface can be used."""
+    told = None
+    while True:
+        try:
+            await attachment.refresh(policy)
+            return
+        except NetworkError as error:
+            if not policy.may_move:
+                raise
+            if str(error) != told:
+                told = str(error)
+                on_event(Notice(WAITING, told))
+        await asyncio.sleep(_RETRY_INTERVAL)
 
 
 def describe_endpoint(network: Network, attachment: Attachment, name: str | None) -> Endpoint:

@@ -106,7 +106,7 @@ def of_interface(
 def of_peers(
     context: Context, paths: Sequence[PeerPath], mismatches: Sequence[Unreadable], peer: str | None
 ) -> list[Finding]:
-    """What the probes showed. `peer` is the host that was asked for by name."""
+    """What the probes showed. `peer` is a host that was asked for by name, and may be missing."""
     network, attachment = context.network, context.attachment
     found = []
     if context.report_port != network.report_port:
@@ -120,12 +120,14 @@ def of_peers(
 
     answered = {path.address for path in paths} | {mismatch.source[0] for mismatch in mismatches}
     silence = not answered or (peer is not None and peer not in answered)
+    here = context.host.addresses if context.host else {attachment.address}
+    only_here = answered <= here and not attachment.loopback
     if silence:
         found.append(_silence(context, peer))
-    elif answered == {attachment.address} and not attachment.loopback:
+    elif only_here:
         message = "only this host answered, so the network was not tested"
         found.append(Finding("peers", "problem", message, _silence(context, None).advice))
-    unheard = silence or not all(path.multicast and path.unicast for path in paths)
+    unheard = silence or only_here or not all(path.multicast and path.unicast for path in paths)
     return found + list(_of_reverse_path(context, suspect=unheard))
 
 

@@ -4,14 +4,13 @@ import asyncio
 import contextlib
 import functools
 import secrets
-import socket
 from collections.abc import AsyncIterator, Callable, Iterable
 
 from idnc_net.errors import InputError
+from idnc_net.net.names import look_up
 from idnc_net.net.port import Attachment, Handlers, Port
 from idnc_net.net.settings import Network
-from idnc_net.net.workers import in_thread
-from idnc_net.protocol.datagrams import Address, Rows, Transmit
+from idnc_net.protocol.datagrams import Address, Batch, Rows, Transmit
 from idnc_net.protocol.survey import Series, Socket, Survey
 from idnc_net.text import printable
 
@@ -28,6 +27,8 @@ class Prober:
     def __init__(self, network: Network, peer: str | None) -> None:
         self.survey = Survey(network.key, secrets.randbits(64) or 1)
         self.peer = peer
+        self.peer_answered = False
+        """The survey may know it by another of its addresses."""
         self.ports: dict[Socket, Port] = {}
         self.troubles: dict[str, None] = {}
         self._network = network
@@ -39,7 +40,7 @@ class Prober:
         async with contextlib.AsyncExitStack() as stack:
             for kind in sockets:
                 handlers = Handlers(
-                    batch=functools.partial(self.survey.handle_batch, kind),
+                    batch=functools.partial(self._handle_batch, kind),
                     writable=lambda: None,  # The few probes fit in a port's queue.
                     trouble=self.troubles.setdefault,
                 )
@@ -85,6 +86,12 @@ class Prober:
         for port in self.ports.values():
             port.drain()
 
+    def _handle_batch(self, kind: Socket, batch: Batch) -> None:
+        if self.peer and not self.peer_answered and kind is not Socket.GROUP:
+            rows = range(len(batch.lengths))
+            self.peer_answered = any(batch.source(row)[0] == self.peer for row in rows)
+        self.survey.handle_batch(kind, batch)
+
     def _send(self, kind: Socket, rows: Rows, to: Address | None) -> None:
         self.ports[kind].send(Transmit(rows, to))
 
@@ -93,14 +100,10 @@ async def resolve_peer(peer: str | None, network: Network) -> str | None:
     """The address of a host, in the group's IP version."""
     if peer is None:
         return None
-    family = socket.AF_INET6 if network.ipv6 else socket.AF_INET
     try:
-        with contextlib.suppress(OSError):  # An address needs no look-up, and so no thread.
-            return socket.inet_ntop(family, socket.inet_pton(family, peer))
-        found = await in_thread(lambda: socket.getaddrinfo(peer, None, family, socket.SOCK_DGRAM))
+        return (await look_up(peer, ipv6=network.ipv6))[0]
     except (OSError, ValueError) as error:
         raise InputError(
             f"the peer {printable(peer)!r} has no IPv{6 if network.ipv6 else 4} address, which "
             f"the group {network.group} needs: {getattr(error, 'strerror', None) or error}"
         ) from None
-    return str(found[0][4][0]).partition("%")[0]

@@ -5,10 +5,11 @@ import contextlib
 import random
 from collections.abc import AsyncIterator
 
-from idnc_net.api.ends import Listener, describe_endpoint, ready_event
+from idnc_net.api.ends import Listener, bring_up_to_date, describe_endpoint, ready_event
+from idnc_net.api.host_watch import HostWatch
 from idnc_net.errors import TransferError
 from idnc_net.net.driver import Driver, drive
-from idnc_net.net.port import Attachment
+from idnc_net.net.port import Attachment, Policy
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import stop_task
 from idnc_net.protocol.events import SendResult
@@ -29,6 +30,8 @@ async def open_sender(
     start: asyncio.Event | None = None,
     farewell: str = "the sender was cancelled",
 ) -> AsyncIterator[Driver[Sender]]:
+    """A standing sender ends without a failure when the MTU shrinks, and is to be opened again."""
+    await bring_up_to_date(attachment, Policy(may_move=settings.standing), on_event)
     endpoint = describe_endpoint(network, attachment, name)
 
     def make(driver: Driver[Sender], now: float) -> Sender:
@@ -37,6 +40,16 @@ async def open_sender(
     port = network.report_port
     async with drive(attachment, make, on_event, farewell=farewell, port=port) as driver:
         on_event(ready_event(network, attachment, driver.port.number))
+
+        def policy() -> Policy:
+            return Policy(may_move=settings.standing, busy=driver.machine.serving)
+
+        def on_smaller_mtu(now: float) -> None:
+            if settings.standing:  # The size of its packets was fixed when it started.
+                driver.machine.cancel("the MTU has become smaller; starting again", now)
+
+        watch = HostWatch(driver, network, attachment, endpoint, name)
+        driver.run_alongside(watch.run(policy, on_smaller_mtu))
         if start is None:
             yield driver
             return

@@ -2,18 +2,16 @@
 
 import contextlib
 import random
-import socket
 from collections.abc import AsyncIterator
 from dataclasses import replace
 
-from idnc_net.api.ends import Listener, describe_endpoint, ready_event
+from idnc_net.api.ends import Listener, bring_up_to_date, describe_endpoint, ready_event
+from idnc_net.api.host_watch import HostWatch
+from idnc_net.api.named_sender import NamedSender
 from idnc_net.channel.link import Link
-from idnc_net.errors import InputError
 from idnc_net.net.driver import Driver, drive
-from idnc_net.net.port import Attachment
+from idnc_net.net.port import Attachment, Policy
 from idnc_net.net.settings import Network
-from idnc_net.net.workers import in_thread
-from idnc_net.protocol.datagrams import Address
 from idnc_net.protocol.reception import Files, Messages
 from idnc_net.protocol.settings import StationSettings
 from idnc_net.protocol.station import Station
@@ -30,10 +28,16 @@ async def open_station(
     link: Link | None,
     sender: str | None,
     on_event: Listener,
+    loopback_only: bool = False,
 ) -> AsyncIterator[Driver[Station]]:
+    """With `loopback_only`, for want of a key, it never follows the host onto a LAN."""
+    policy = Policy(may_move=not settings.once, loopback_only=loopback_only)
+    named = None if sender is None else NamedSender(sender, network)
+    if named is not None:
+        address = await (named.find() if settings.once else named.wait_for(on_event))
+        settings = replace(settings, sender=address)
+        await bring_up_to_date(attachment, policy, on_event)
     endpoint = describe_endpoint(network, attachment, name)
-    if sender is not None:
-        settings = replace(settings, sender=await _resolve(sender, network))
     if link is not None:
         from idnc_net.net.emulated import emulate  # numpy.random is slow to import.
 
@@ -51,22 +55,9 @@ async def open_station(
         attachment, make, on_event, farewell=farewell, listen=sender is None, eager=live
     ) as driver:
         on_event(ready_event(network, attachment, driver.port.number))
+        watch = HostWatch(driver, network, attachment, endpoint, name)
+        station = driver.machine
+        driver.run_alongside(watch.run(lambda: replace(policy, busy=station.statistics.active > 0)))
+        if named is not None:
+            driver.run_alongside(named.follow(driver))
         yield driver
-
-
-async def _resolve(sender: str, network: Network) -> Address:
-    """HOST, HOST:PORT or [IPV6]:PORT."""
-    host, port = sender.strip(), str(network.report_port)
-    if host.count(":") == 1 or "]:" in host:
-        host, _, port = host.rpartition(":")
-    host = host.removeprefix("[").removesuffix("]")
-    if not (host and port.isascii() and port.isdigit() and 0 < int(port) < 65536):
-        raise InputError(f"the sender {sender!r} is not HOST or HOST:PORT")
-    family = socket.AF_INET6 if network.ipv6 else socket.AF_INET
-    try:
-        found = await in_thread(lambda: socket.getaddrinfo(host, None, family, socket.SOCK_DGRAM))
-    except (OSError, UnicodeError) as error:
-        raise InputError(
-            f"cannot find an IPv{6 if network.ipv6 else 4} address for {host!r}: {error}"
-        ) from error
-    return str(found[0][4][0]).partition("%")[0], int(port)

@@ -25,7 +25,7 @@ def run(work: Coroutine[Any, Any, T], *, daemon: bool = False) -> T:
     gc.freeze()
     gc.set_threshold(_COLLECT_EVERY)
     caught: list[tuple[int, float]] = []
-    # asyncio-dgram needs the selector loop, which is the default everywhere but on Windows.
+    # Only the selector loop can watch a socket. It is the default everywhere but on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         loop = runner.get_loop()
         task = loop.create_task(work)

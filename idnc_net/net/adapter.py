@@ -16,14 +16,25 @@ class Adapter:
     addresses: tuple[IPAddress, ...] = ()
     """Those that can be used now, the primary one first."""
     routes: tuple[tuple[IPNetwork, int], ...] = ()
-    """Each destination that is routed through it, with the route's metric."""
+    """The routes through it that could lead to a group, each with its metric."""
     mtu: int = 1500
+    ipv6_mtu: int | None = None
+    """It is below `mtu` where a router has announced so."""
+    route_mtus: tuple[tuple[IPNetwork, int], ...] = ()
+    """The multicast routes through it that have an MTU of their own."""
     up: bool = True
     carrier: bool = True
     loopback: bool = False
     multicast: bool = True
     """It reaches a LAN: it can multicast and is no point-to-point tunnel."""
     virtual: bool = False
+
+    def mtu_for(self, group: IPAddress) -> int:
+        """The largest packet that the system sends to `group` through it."""
+        limits = [mtu for network, mtu in self.route_mtus if group in network]
+        if group.version == 6 and self.ipv6_mtu:
+            limits.append(self.ipv6_mtu)
+        return min([self.mtu, *limits])
 
     def address(self, version: int) -> IPAddress | None:
         """Its best address of an IP version: link-local ones come last."""

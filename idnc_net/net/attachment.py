@@ -1,14 +1,22 @@
 """A host's place on a real network: opens ports on the chosen interface and data path."""
 
 import asyncio
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from ipaddress import ip_address
 
 from idnc_net.errors import InputError, NetworkError
-from idnc_net.net import cadence
+from idnc_net.net import cadence, interfaces
+from idnc_net.net.adapter import Adapter
 from idnc_net.net.endpoint import Endpoint
-from idnc_net.net.interfaces import LINUX, Interface, NotReady, choose_interface, list_adapters
-from idnc_net.net.port import Handlers, Port
+from idnc_net.net.interfaces import LINUX, Interface, NotReady
+from idnc_net.net.port import Handlers, Policy, Port
+from idnc_net.net.portable import PortablePort
+from idnc_net.net.reply_sources import ReplySources
 from idnc_net.net.settings import MIN_MTU, Network
+from idnc_net.net.socket_port import SocketPort
+from idnc_net.net.workers import ask_system
 
 _RETRY_INTERVAL = 0.25
 _REMINDER_INTERVAL = 30.0
@@ -17,56 +25,103 @@ _REMINDER_INTERVAL = 30.0
 class SocketAttachment:
     """The Attachment that has real sockets."""
 
-    def __init__(self, network: Network, interface: Interface) -> None:
-        self._network = network
-        self._interface = interface
-        self.interface = interface.adapter.name
-        self.address = str(interface.address)
-        self.mtu = min(interface.adapter.mtu, network.mtu or interface.adapter.mtu)
+    def __init__(
+        self, network: Network, data_path: str, interface: Interface, adapters: Sequence[Adapter]
+    ) -> None:
         self.ipv6 = network.ipv6
-        self.loopback = interface.adapter.loopback
-        self.data_path = "batched" if LINUX and network.data_path != "portable" else "portable"
-        if self.mtu < MIN_MTU:
-            raise NetworkError(f"the MTU of {self.interface} is {self.mtu}; {MIN_MTU} is the least")
+        self.data_path = data_path
+        self._network = network
+        self._sources = ReplySources()
+        self._ports: list[SocketPort] = []
+        self._interrupted = False
+        self._settle_on(interface, adapters)
 
     async def listen(self, handlers: Handlers, *, eager: bool = False) -> Port:
         endpoint = Endpoint(self._network, self._interface, self._network.port, member=True)
-        return await self._open(endpoint, handlers, cadence.EAGER if eager else cadence.BULK)
+        return self._open(endpoint, handlers, cadence.EAGER if eager else cadence.BULK)
 
     async def bind(self, handlers: Handlers, port: int = 0) -> Port:
         endpoint = Endpoint(self._network, self._interface, port, member=False)
-        return await self._open(endpoint, handlers, cadence.FEEDBACK)
+        return self._open(endpoint, handlers, cadence.FEEDBACK)
 
-    async def _open(
-        self, endpoint: Endpoint, handlers: Handlers, patience: cadence.Patience
-    ) -> Port:
+    async def refresh(self, policy: Policy) -> str | None:
         try:
-            if self.data_path == "batched":
-                from idnc_net.net.linux.batched import BatchedPort
+            adapters = await ask_system(interfaces.list_adapters)
+        except NetworkError:
+            return None  # Nothing is known to have changed.
+        was_interrupted, self._interrupted = self._interrupted, True
+        interface, forgone = self._choose_again(adapters, policy)
+        if interface.adapter.index != self._interface.adapter.index:
+            self._sources.clear()
+        self._settle_on(interface, adapters)
+        for port in self._ports:
+            if not port.closing:
+                port.move(self._interface)
+                if was_interrupted:
+                    port.rejoin()
+        self._interrupted = False
+        return forgone
 
-                return BatchedPort(endpoint, handlers, patience)
-            from idnc_net.net.portable import open_portable
+    def _choose_again(
+        self, adapters: Sequence[Adapter], policy: Policy
+    ) -> tuple[Interface, str | None]:
+        """The interface to use now, and the name of one that is forgone to stay on loopback."""
+        current, wanted, group = self._interface, self._network.interface, self._network.group
+        fault = None
+        try:
+            current = interfaces.track_interface(adapters, current, wanted, group)
+        except NotReady as error:
+            fault = NotReady(f"{error}; waiting for its return")
+        chosen = current
+        if wanted is None and policy.may_move and (fault or not policy.busy):
+            chosen = interfaces.better_interface(adapters, current, group) or current
+        if fault and chosen is current:
+            raise fault
+        if policy.loopback_only and not chosen.adapter.loopback:
+            return self._interface, chosen.adapter.name
+        return chosen, None
 
-            return await open_portable(endpoint, handlers)
-        except BaseException as error:
-            endpoint.socket.close()
-            if isinstance(error, OSError):
+    def _settle_on(self, interface: Interface, adapters: Sequence[Adapter]) -> None:
+        adapter = interface.adapter
+        mtu = adapter.mtu_for(ip_address(self._network.group))
+        mtu = min(mtu, self._network.mtu or mtu)
+        if mtu < MIN_MTU:
+            raise NetworkError(f"the MTU of {adapter.name} is {mtu}; {MIN_MTU} is the least")
+        own = interfaces.own_addresses(adapters, adapter)
+        self._interface = replace(interface, host_addresses=own)
+        self.interface, self.address = adapter.name, str(interface.address)
+        self.mtu, self.loopback = mtu, adapter.loopback
+
+    def _open(self, endpoint: Endpoint, handlers: Handlers, patience: cadence.Patience) -> Port:
+        port: SocketPort
+        with contextlib.ExitStack() as on_failure:
+            on_failure.enter_context(endpoint.socket)
+            try:
+                if self.data_path == "batched":
+                    from idnc_net.net.linux.batched import BatchedPort
+
+                    port = BatchedPort(endpoint, handlers, self._sources, patience)
+                else:
+                    port = PortablePort(endpoint, handlers, self._sources)
+            except OSError as error:
                 raise NetworkError(
                     f"cannot start the {self.data_path} data path: {error.strerror or error}"
                 ) from None
-            raise
+            on_failure.pop_all()
+        self._ports = [*(other for other in self._ports if not other.closing), port]
+        return port
 
 
 async def attach(network: Network, on_wait: Callable[[str], None] | None) -> SocketAttachment:
     """See `Network.attach`."""
-    if network.data_path == "batched" and not LINUX:
-        raise InputError("the batched data path needs Linux; use auto or portable")
+    data_path = _choose_data_path(network.data_path)
     loop = asyncio.get_running_loop()
     told, remind_at = "", 0.0
     while True:
         try:
-            interface = choose_interface(
-                list_adapters(), network.interface, network.group, patient=on_wait is not None
+            adapters = await ask_system(lambda: _list_or_assume(network))
+            interface = interfaces.choose_interface(
+                adapters, network.interface, network.group, patient=on_wait is not None
             )
         except NotReady as error:
             if on_wait is None:
@@ -75,5 +130,30 @@ async def attach(network: Network, on_wait: Callable[[str], None] | None) -> Soc
                 told, remind_at = str(error), loop.time() + _REMINDER_INTERVAL
                 on_wait(f"waiting for the network: {error}")
         else:
-            return SocketAttachment(network, interface)
+            return SocketAttachment(network, data_path, interface, adapters)
         await asyncio.sleep(_RETRY_INTERVAL)
+
+
+def _list_or_assume(network: Network) -> list[Adapter]:
+    try:
+        return interfaces.list_adapters()
+    except NetworkError:
+        if assumed := interfaces.assume_adapter(network.interface, network.group):
+            return [assumed]
+        raise
+
+
+def _choose_data_path(wanted: str) -> str:
+    if wanted == "portable":
+        return wanted
+    obstacle: str | None = "it needs Linux"
+    if LINUX:
+        try:
+            from idnc_net.net.linux import reader
+        except ImportError as error:  # Python can be built without ctypes.
+            obstacle = str(error)
+        else:
+            obstacle = reader.obstacle()
+    if obstacle and wanted == "batched":
+        raise InputError(f"the batched data path cannot be used: {obstacle}; use auto or portable")
+    return "portable" if obstacle else "batched"

@@ -2,20 +2,22 @@
 
 import asyncio
 import math
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
-from typing import Generic, TypeVar
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager, suppress
+from typing import Any, Generic, TypeVar
 
+from idnc_net.net import workers
 from idnc_net.net.port import Attachment, Handlers, Port
-from idnc_net.net.workers import Outcome, Workers, uninterrupted
+from idnc_net.net.workers import Outcome, Workers, stop_task, uninterrupted
 from idnc_net.protocol.datagrams import Batch
-from idnc_net.protocol.events import Event
+from idnc_net.protocol.events import Event, Notice
 from idnc_net.protocol.outbox import Machine
 
 M = TypeVar("M", bound=Machine)
 _TURN = 0.004
 """The longest that sending may keep reports and other tasks waiting."""
 _OVERSLEPT = 0.1
+_REMINDER_INTERVAL = 30.0
 
 
 class Driver(Generic[M]):
@@ -29,6 +31,7 @@ class Driver(Generic[M]):
         self._loop = asyncio.get_running_loop()
         self._workers = Workers(self.apply, humble=humble)
         self._ports: list[Port] = []
+        self._tasks: list[asyncio.Task[None]] = []
         self._running = False
         self._timer: asyncio.TimerHandle | None = None
         self._woken: asyncio.Handle | None = None
@@ -58,6 +61,20 @@ class Driver(Generic[M]):
             self._fail(error)
             if not self._workers.outstanding:
                 self._idle.set()
+
+    def emit(self, event: Event) -> None:
+        """Tell the listener, in order with the machine's own events."""
+        self.apply(lambda now: self.machine.outbox.events.append(event))
+
+    def run_alongside(self, work: Coroutine[Any, Any, None]) -> None:
+        """Run `work` until the driver closes. `finished` raises what it raises."""
+
+        def done(task: asyncio.Task[None]) -> None:
+            if not task.cancelled() and isinstance(error := task.exception(), Exception):
+                self._fail(error)
+
+        self._tasks.append(self._loop.create_task(work))
+        self._tasks[-1].add_done_callback(done)
 
     def _fail(self, error: Exception) -> None:
         self._error = self._error or error
@@ -131,10 +148,12 @@ class Driver(Generic[M]):
             self._ports.append(self.group_port)
 
     async def _close(self, reason: str) -> None:
+        for task in self._tasks:
+            task.cancel()
         if self._running:
             self._idle.clear()
             self.apply(lambda now: self.machine.cancel(reason, now))
-            await self._idle.wait()
+            await self._wait_for_jobs()
         self._running = False
         for handle in (self._timer, self._woken):
             if handle is not None:
@@ -142,6 +161,18 @@ class Driver(Generic[M]):
         self._workers.close()
         for port in self._ports:
             await port.close()
+        for task in self._tasks:
+            await stop_task(task)
+
+    async def _wait_for_jobs(self) -> None:
+        patience = workers.SLOW_STOP
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(patience):
+                    await self._idle.wait()
+                    return
+            self.emit(Notice("stopping", workers.STILL_STOPPING))
+            patience = _REMINDER_INTERVAL
 
 
 def _nothing(now: float) -> None:

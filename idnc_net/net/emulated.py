@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 
 from idnc_net.channel.emulator import LinkEmulator
 from idnc_net.channel.link import Link
-from idnc_net.net.port import Attachment, Handlers, Port
+from idnc_net.net.port import Attachment, Handlers, Policy, Port
 from idnc_net.protocol.datagrams import Batch, Transmit
 
 
@@ -23,6 +23,16 @@ class _EmulatedAttachment:
         self._lanes = itertools.count()
         self._open: dict[int, _EmulatedPort] = {}
         self._timer: asyncio.TimerHandle | None = None
+        self._mirror()
+
+    async def refresh(self, policy: Policy) -> str | None:
+        try:
+            return await self._inner.refresh(policy)
+        finally:
+            self._mirror()
+
+    def _mirror(self) -> None:
+        inner = self._inner
         self.interface, self.address, self.mtu = inner.interface, inner.address, inner.mtu
         self.ipv6, self.loopback, self.data_path = inner.ipv6, inner.loopback, inner.data_path
 

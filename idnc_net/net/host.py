@@ -5,12 +5,15 @@ import socket
 from dataclasses import dataclass
 from pathlib import Path
 
+from idnc_net.errors import NetworkError
 from idnc_net.net.endpoint import RECEIVE_BUFFER
-from idnc_net.net.interfaces import LINUX, lan_adapters, list_adapters
+from idnc_net.net.interfaces import LINUX, lan_adapters, list_adapters, own_addresses
 
 
 @dataclass(frozen=True, kw_only=True)
 class HostSettings:
+    addresses: frozenset[str]
+    """All that mean this host."""
     other_lans: tuple[str, ...]
     """Interfaces besides the one in use that could carry the group."""
     receive_buffer: int
@@ -22,12 +25,16 @@ class HostSettings:
 
 
 def read_host_settings(interface: str, *, ipv6: bool) -> HostSettings | None:
-    """None if the system has no such interface, as for a group in memory."""
-    adapters, version = list_adapters(), 6 if ipv6 else 4
+    """None if the system lists no such interface, as for a group in memory. It blocks."""
+    try:
+        adapters, version = list_adapters(), 6 if ipv6 else 4
+    except NetworkError:
+        return None
     adapter = next((adapter for adapter in adapters if adapter.name == interface), None)
     if adapter is None:
         return None
     return HostSettings(
+        addresses=frozenset(map(str, own_addresses(adapters, adapter))),
         other_lans=tuple(a.name for a in lan_adapters(adapters, version) if a is not adapter),
         receive_buffer=_receive_buffer(socket.AF_INET6 if ipv6 else socket.AF_INET),
         reverse_path_filter=None if ipv6 else _reverse_path_filter(interface),

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from ipaddress import ip_address, ip_network
+from pathlib import Path
 
 from idnc_net.errors import InputError, NetworkError
 from idnc_net.net.adapter import Adapter, IPAddress
@@ -26,19 +27,57 @@ class Interface:
     address: IPAddress
     by_address: bool = False
     """The user named the address, so it is the source even where the adapter has several."""
+    host_addresses: frozenset[IPAddress] = frozenset()
+    """All that mean this host; see `own_addresses`."""
 
 
 def list_adapters() -> list[Adapter]:
-    """This host's interfaces."""
+    """This host's interfaces. It blocks."""
     try:
         if not LINUX:
             return list_adapters_portably()
         from idnc_net.net.linux import netlink
 
         return netlink.list_adapters()
+    except (OSError, AttributeError, ImportError, ValueError) as error:  # ifaddr rests on ctypes.
+        hint = "allow AF_NETLINK sockets in the sandbox, or " if LINUX else ""
+        raise NetworkError(
+            f"cannot list the network interfaces: {error}; {hint}give --interface an address"
+        ) from None
+
+
+def assume_adapter(wanted: str | None, group: str) -> Adapter | None:
+    """For when interfaces cannot be listed: a stand-in that has the address `wanted`.
+
+    None if `wanted` is no address of the group's version; NotReady if it is not this host's.
+    """
+    text, _, scope = (wanted or "").partition("%")
+    try:
+        address = ip_address(text)
+    except ValueError:
+        return None
+    if address.version != ip_address(group).version:
+        return None
+    index = _ipv6_index(address, scope) if address.version == 6 else 0
+    try:
+        family = socket.AF_INET6 if address.version == 6 else socket.AF_INET
+        with socket.socket(family, socket.SOCK_DGRAM) as probe:
+            probe.bind((text, 0, 0, index) if address.version == 6 else (text, 0))
     except OSError as error:
-        hint = "; a sandbox must allow AF_NETLINK sockets" if LINUX else ""
-        raise NetworkError(f"cannot list the network interfaces: {error}{hint}") from None
+        raise NotReady(f"cannot use the address {address}: {error.strerror or error}") from None
+    name = scope or "unlisted"
+    return Adapter(name=name, index=index, addresses=(address,), loopback=address.is_loopback)
+
+
+def _ipv6_index(address: IPAddress, scope: str) -> int:
+    """IPv6 names an interface only by its index. 0 leaves the choice to the system."""
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        if scope:
+            return int(scope) if scope.isdigit() else socket.if_nametoindex(scope)
+        for line in Path("/proc/thread-self/net/if_inet6").read_text().splitlines():
+            if line.startswith(address.packed.hex()):
+                return int(line.split()[1], 16)
+    return 0
 
 
 def list_adapters_portably() -> list[Adapter]:
@@ -97,6 +136,63 @@ def choose_interface(
     raise (NotReady if coming else InputError)(f"{missing}; this host has {describe(adapters)}")
 
 
+def track_interface(
+    adapters: Sequence[Adapter], current: Interface, wanted: str | None, group: str
+) -> Interface:
+    """What has become of `current`, which was chosen for `wanted`. Raises NotReady.
+
+    What the user named comes first. Failing that it is the same adapter, whatever its name and
+    address are now, or a new one under the old name.
+    """
+    version, before = current.address.version, current.adapter
+    if wanted is not None:
+        with contextlib.suppress(InputError):
+            return _keep_address(choose_interface(adapters, wanted, group), current)
+    same = [a for a in adapters if before.index and a.index == before.index]
+    same += [a for a in adapters if a.name == before.name]
+    if not same:
+        raise NotReady(f"the interface {printable(before.name)} is gone")
+    found = _keep_address(_ready(same[0], version), current)
+    return Interface(found.adapter, found.address, current.by_address)
+
+
+def better_interface(
+    adapters: Sequence[Adapter], current: Interface, group: str
+) -> Interface | None:
+    """Where a daemon that guessed `current` should go now, or None to stay.
+
+    That is where the group is routed to; with no route, only a clearly better kind of interface.
+    A lost link alone is thus no reason to move to a virtual machine's bridge or to loopback.
+    """
+    target = ip_address(group)
+    try:
+        best = _best(adapters, target, ())
+    except NotReady:
+        return None
+    if best.adapter.name == current.adapter.name or best.adapter.loopback:
+        return None
+    gone = all(adapter.name != current.adapter.name for adapter in adapters)
+    routed = any(target in network for network, _ in best.adapter.routes)
+    return best if gone or routed or _rank(best) < _rank(current) else None
+
+
+def own_addresses(adapters: Sequence[Adapter], chosen: Adapter) -> frozenset[IPAddress]:
+    """The addresses that mean this host, as seen from `chosen`."""
+    found = {a for adapter in adapters for a in adapter.addresses if not a.is_link_local}
+    return frozenset(found.union(chosen.addresses))
+
+
+def _keep_address(found: Interface, current: Interface) -> Interface:
+    """An address that still works is not given up for one that is merely newer."""
+    usable = current.address in found.adapter.addresses and not current.address.is_link_local
+    return Interface(found.adapter, current.address) if usable and not found.by_address else found
+
+
+def _rank(interface: Interface) -> tuple[bool, bool, bool]:
+    """Lower is likelier to reach the LAN."""
+    return interface.adapter.loopback, interface.address.is_link_local, interface.adapter.virtual
+
+
 def describe(adapters: Sequence[Adapter]) -> str:
     """A list for a person to choose from."""
     states = []
@@ -124,7 +220,7 @@ def _best(adapters: Sequence[Adapter], group: IPAddress, coming: Sequence[Adapte
     if routed:
         return _ready(min(routed, key=lambda route: route[0])[1], version)
     if lans := [_ready(adapter, version) for adapter in lan_adapters(adapters, version)]:
-        return min(lans, key=lambda i: (i.address.is_link_local, i.adapter.virtual))
+        return min(lans, key=_rank)
     loopback = next((adapter for adapter in ready if adapter.loopback), None)
     if loopback and not coming:
         return _ready(loopback, version)

@@ -7,7 +7,7 @@ from ipaddress import ip_address
 
 import numpy as np
 
-from idnc_net.net.port import Handlers, Port
+from idnc_net.net.port import Handlers, Policy, Port
 from idnc_net.net.settings import Network
 from idnc_net.protocol.datagrams import MAX_DATAGRAM, Address, Batch, Rows, Transmit
 
@@ -53,6 +53,10 @@ class MemoryAttachment:
         numbers = itertools.chain([port], itertools.count(_FIRST_FREE_PORT))
         port = next(n for n in numbers if n and (self.address, n) not in self._lan.ports)
         return MemoryPort(self._lan, self._network, handlers, [(self.address, port)])
+
+    async def refresh(self, policy: Policy) -> str | None:
+        """A host in memory never changes."""
+        return None
 
 
 class MemoryPort:

@@ -31,13 +31,16 @@ class Port(Protocol):
 
     @property
     def drops(self) -> int:
-        """Datagrams that the kernel dropped for want of buffer; 0 where it does not say."""
+        """Datagrams that the kernel dropped for want of buffer; 0 where it does not say.
+
+        It is an estimate where the kernel merges datagrams.
+        """
 
     def send(self, transmit: Transmit) -> None:
         """Send in order and without blocking; what does not fit now goes when there is room."""
 
     def drain(self) -> None:
-        """Hand over now whatever has arrived, where the data path can."""
+        """Hand over now whatever has arrived."""
 
     def rejoin(self) -> None:
         """Leave the group and join it again, so that a snooping switch hears of it."""
@@ -46,8 +49,22 @@ class Port(Protocol):
         """Send what is queued, waiting only briefly, and leave no socket, task or timer."""
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Policy:
+    """How far an attachment may go in following the host's network."""
+
+    may_move: bool = False
+    """An interface that was only guessed may be left for a better one."""
+    busy: bool = False
+    """Transfers are under way, so an interface is not left while it works."""
+    loopback_only: bool = False
+
+
 class Attachment(Protocol):
-    """One host's place on one group: an interface, a group address and a port."""
+    """One host's place on one group: an interface, a group address and a port.
+
+    Its properties change only in `refresh`.
+    """
 
     @property
     def interface(self) -> str: ...
@@ -77,4 +94,11 @@ class Attachment(Protocol):
         """A socket of our own that sends to the group or to hosts, and hears unicast.
 
         If `port` is taken it gets another.
+        """
+
+    async def refresh(self, policy: Policy) -> str | None:
+        """Look at the host again, and take the open ports along to a new address or interface.
+
+        Raises NetworkError while the interface cannot be used. Returns the name of an interface
+        that only `policy.loopback_only` kept it from moving to.
         """

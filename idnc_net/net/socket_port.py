@@ -1,61 +1,212 @@
-"""What the two data paths share: the socket's identity, its send queue's bound, and trouble."""
+"""What the two data paths share: the socket's life, the send queue, and telling of trouble."""
 
 import asyncio
+import contextlib
+import errno
 import math
+import threading
+from abc import ABC, abstractmethod
 from collections import deque
+from typing import Any
 
+from idnc_net.errors import NetworkError
 from idnc_net.net.endpoint import Endpoint
+from idnc_net.net.interfaces import Interface
 from idnc_net.net.port import Handlers
-from idnc_net.protocol.datagrams import Address, Rows, Transmit
+from idnc_net.net.readiness import Readiness
+from idnc_net.net.reply_sources import Ancillary, ReplySources
+from idnc_net.protocol.datagrams import Address, Batch, Rows, Transmit
 
 MAX_QUEUED = 16_384
 """Datagrams that wait for a full socket. Only a caller that ignores `blocked` gets there."""
 LINGER = 0.25
 """Seconds that `close` waits for the queue to empty."""
 _TROUBLE_INTERVAL = 1.0
-_WATCH_INTERVAL = 2.0
+_READS_PER_DRAIN = 32
+_BAD_SOURCE = (errno.EINVAL, errno.ENETUNREACH, errno.EADDRNOTAVAIL)
 
 
-class SocketPort:
-    """The base of the batched and portable ports."""
+class SocketPort(ABC):
+    """A Port on a real socket. Subclasses read, and may send several datagrams a call."""
 
-    def __init__(self, endpoint: Endpoint, handlers: Handlers) -> None:
+    def __init__(self, endpoint: Endpoint, handlers: Handlers, sources: ReplySources) -> None:
+        self.closing = False
         self._loop = asyncio.get_running_loop()
         self._endpoint = endpoint
         self._handlers = handlers
-        self._closing = False
+        self._sources = sources
         self._queue: deque[tuple[Rows, Address | None]] = deque()
         self._queued = 0
+        self._writer: Readiness | None = None
+        self._flushed: asyncio.Event | None = None
+        self._delivering = False
         self._quiet_until = -math.inf
-        self._watch = self._loop.call_later(_WATCH_INTERVAL, self._watch_interface)
+        self._drops_lock = threading.Lock()  # Statistics may be read from any thread.
+        self._dropped_datagrams = self._dropped_messages = 0
+        self._start_reading()
+        self._has_socket = True
 
     @property
     def number(self) -> int:
         return self._endpoint.number
 
     @property
+    def blocked(self) -> bool:
+        return bool(self._queue)
+
+    @property
     def drops(self) -> int:
-        return self._endpoint.drops
+        """The kernel counts merged datagrams as one, so this goes by the size of recent merges."""
+        with self._drops_lock:
+            if (new := self._endpoint.drops - self._dropped_messages) > 0:
+                self._dropped_messages += new
+                self._dropped_datagrams += round(new * self._datagrams_per_message)
+            return self._dropped_datagrams
+
+    def send(self, transmit: Transmit) -> None:
+        if self.closing or not self._has_socket or not len(transmit.rows):
+            return
+        if refusal := self._endpoint.refusal(transmit.to):
+            self._trouble(refusal)
+        elif self._queued >= MAX_QUEUED:
+            self._trouble("the interface is not sending; datagrams are being dropped")
+        else:
+            self._queue.append((transmit.rows, transmit.to))
+            self._queued += len(transmit.rows)
+            if self._writer is None and not self._flush():
+                self._writer = Readiness(self._endpoint.socket.fileno(), self._resume, writing=True)
+
+    def drain(self) -> None:
+        for _ in range(_READS_PER_DRAIN):
+            if self.closing or self._delivering or not self._has_socket or not self._read():
+                return
 
     def rejoin(self) -> None:
-        try:
-            self._endpoint.rejoin()
-        except OSError as error:
-            self._trouble(self._endpoint.explain_absence(error))
+        if self._has_socket:
+            try:
+                self._endpoint.rejoin()
+            except OSError as error:
+                self._trouble(self._endpoint.explain_joining(error))
 
-    def _enqueue(self, transmit: Transmit) -> bool:
-        if self._closing or not len(transmit.rows):
-            return False
-        if self._queued >= MAX_QUEUED:
-            self._trouble("the interface is not sending; datagrams are being dropped")
-            return False
-        self._queue.append((transmit.rows, transmit.to))
-        self._queued += len(transmit.rows)
+    def move(self, interface: Interface) -> None:
+        """Go on with `interface` under the same port number, on a new socket if need be.
+
+        After a NetworkError the port drops what it is given, until a later move succeeds.
+        """
+        if self._has_socket and self._endpoint.adopt(interface):
+            return
+        if self._queue:
+            self._loop.call_soon(self._tell_writable)
+        self._release_socket()
+        endpoint = self._endpoint.successor(interface)
+        with self._drops_lock:
+            self._endpoint, self._dropped_messages = endpoint, 0
+        try:
+            self._start_reading()
+        except OSError as error:
+            endpoint.socket.close()
+            raise NetworkError(f"cannot read from UDP port {self.number}: {error}") from None
+        self._has_socket = True
+
+    async def close(self) -> None:
+        if self.closing:
+            return
+        self.closing = True
+        try:
+            if self._queue:
+                self._stop_reading()
+                self._flushed = asyncio.Event()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(LINGER):
+                        await self._flushed.wait()
+        finally:
+            self._release_socket()
+
+    @abstractmethod
+    def _start_reading(self) -> None:
+        """Take up the socket of a new endpoint."""
+
+    @abstractmethod
+    def _stop_reading(self) -> None:
+        """Leave no timer or watch. It may be called twice."""
+
+    @abstractmethod
+    def _read(self) -> bool:
+        """Read one batch and `_deliver` it. Returns whether more may be waiting."""
+
+    @property
+    def _datagrams_per_message(self) -> float:
+        return 1.0
+
+    def _per_call(self, rows: Rows) -> int:
+        """How many of the rows `_send_some` tries to send."""
+        return 1
+
+    def _send_some(self, rows: Rows, to: tuple[Any, ...], ancillary: list[Ancillary]) -> int:
+        """Send the first rows, and return how many. Raises OSError."""
+        if ancillary:
+            self._endpoint.socket.sendmsg([rows[0].data], ancillary, 0, to)
+        else:
+            self._endpoint.socket.sendto(rows[0].data, to)
+        return 1
+
+    def _deliver(self, batch: Batch) -> None:
+        self._delivering = True
+        try:
+            self._handlers.batch(batch)
+        finally:
+            self._delivering = False
+
+    def _release_socket(self) -> None:
+        self._has_socket = False
+        self._stop_reading()
+        self._stop_writing()
+        self._queue.clear()
+        self._queued = 0
+        self._endpoint.socket.close()
+
+    def _stop_writing(self) -> None:
+        if self._writer is not None:
+            self._writer.stop()
+            self._writer = None
+
+    def _resume(self) -> None:
+        if self._flush():
+            self._stop_writing()
+            if self._flushed:
+                self._flushed.set()
+            self._tell_writable()
+
+    def _tell_writable(self) -> None:
+        if not (self.closing or self._queue):
+            self._handlers.writable()
+
+    def _flush(self) -> bool:
+        """Send from the queue; False if the socket filled up first."""
+        endpoint, index = self._endpoint, self._endpoint.index
+        while self._queue:
+            rows, to = self._queue[0]
+            source = [] if to is None or endpoint.fixed else self._sources.ancillary(to, index)
+            try:
+                sent = self._send_some(rows, endpoint.destination(to), source)
+            except BlockingIOError:
+                return False
+            except OSError as error:
+                if to and source and error.errno in _BAD_SOURCE:  # It may be ours no longer.
+                    self._sources.forget(to)
+                    continue
+                self._trouble(endpoint.explain(error, to))
+                # A firewall may drop at random; other errors would hit the rest as well.
+                sent = self._per_call(rows) if error.errno == errno.EPERM else len(rows)
+            self._queued -= sent
+            if sent == len(rows):
+                self._queue.popleft()
+            else:
+                self._queue[0] = rows[sent:], to
         return True
 
-    def _begin_closing(self) -> None:
-        self._closing = True
-        self._watch.cancel()
+    def _trouble_reading(self, error: OSError) -> None:
+        self._trouble(f"cannot read from UDP port {self.number}: {error.strerror or error}")
 
     def _trouble(self, message: str) -> None:
         now = self._loop.time()
@@ -64,13 +215,5 @@ class SocketPort:
             self._loop.call_soon(self._tell, message)
 
     def _tell(self, message: str) -> None:
-        if not self._closing:
+        if not self.closing:
             self._handlers.trouble(message)
-
-    def _watch_interface(self) -> None:
-        """A socket that only listens gets no error when its interface vanishes."""
-        self._watch = self._loop.call_later(_WATCH_INTERVAL, self._watch_interface)
-        try:
-            self._endpoint.follow_interface()
-        except OSError as error:
-            self._trouble(self._endpoint.explain_absence(error))

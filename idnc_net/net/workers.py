@@ -1,11 +1,17 @@
-"""Runs blocking work off the event loop, and never leaves a thread behind."""
+"""Runs blocking work off the event loop, and waits for it even when cancelled.
+
+Work on files is always seen through, since a thread that was left behind could write to a
+descriptor that has since been reused. Only a question to the system may be left behind.
+"""
 
 import asyncio
+import contextlib
+import logging
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Coroutine, Hashable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from idnc_net.net.linux.priority import give_way
@@ -14,6 +20,12 @@ from idnc_net.protocol.outbox import Job
 
 T = TypeVar("T")
 Outcome = Callable[[float], None]
+
+SLOW_STOP = 3.0
+"""Seconds after which a stop that waits for a thread says so."""
+STILL_STOPPING = "stopping, but still waiting for a disk or pipe that is slow or does not answer"
+_QUESTION_GRACE = 0.25
+"""Seconds for which a cancelled question to the system may still finish."""
 
 
 class Workers:
@@ -46,11 +58,19 @@ class Workers:
                     del self._lanes[lane]
                     return
                 job = self._lanes[lane].popleft()
-            self._loop.call_soon_threadsafe(self._done, job.run())
+            self._loop.call_soon_threadsafe(self._done, _run(job))
 
     def _done(self, outcome: Outcome) -> None:
         self.outstanding -= 1
         self._deliver(outcome)
+
+
+def _run(job: Job) -> Outcome:
+    try:
+        return job.run()
+    except BaseException as error:  # Such as SystemExit. Without an outcome its lane would hang.
+        reason = repr(error)
+        return lambda now: job.failed(reason, now)
 
 
 async def uninterrupted(
@@ -74,12 +94,60 @@ async def uninterrupted(
 
 async def in_thread(work: Callable[[], T], on_cancel: Callable[[], None] = lambda: None) -> T:
     """Like `asyncio.to_thread`, but the thread is gone when this returns or is cancelled."""
+    loop = asyncio.get_running_loop()
 
     async def run() -> T:
         with ThreadPoolExecutor(1, "idnc") as thread:
-            return await asyncio.get_running_loop().run_in_executor(thread, work)
+            return await loop.run_in_executor(thread, work)
 
-    return await uninterrupted(run(), on_cancel)
+    complaint: asyncio.TimerHandle | None = None
+
+    def cancelled() -> None:
+        nonlocal complaint
+        warn = logging.getLogger("idnc_net").warning
+        complaint = complaint or loop.call_later(SLOW_STOP, warn, STILL_STOPPING)
+        on_cancel()
+
+    try:
+        return await uninterrupted(run(), cancelled)
+    finally:
+        if complaint is not None:
+            complaint.cancel()
+
+
+async def ask_system(question: Callable[[], T]) -> T:
+    """Like `in_thread`, for a call that changes nothing and cannot be interrupted.
+
+    A name look-up can take half a minute. When cancelled, this waits only a moment and then
+    leaves the thread to end by itself, which does not keep the process from exiting.
+    """
+    loop = asyncio.get_running_loop()
+    answer: Future[T] = Future()
+    over = asyncio.Event()
+
+    def ask() -> None:
+        try:
+            answer.set_result(question())
+        except BaseException as error:
+            answer.set_exception(error)
+        with contextlib.suppress(RuntimeError):  # The loop has been closed.
+            loop.call_soon_threadsafe(over.set)
+
+    thread = threading.Thread(target=ask, name="idnc question", daemon=True)
+    thread.start()
+    try:
+        await over.wait()
+    except asyncio.CancelledError:
+        grace = loop.call_later(_QUESTION_GRACE, over.set)
+        try:
+            await uninterrupted(over.wait())
+        finally:
+            grace.cancel()
+        raise
+    finally:
+        if answer.done():
+            thread.join()
+    return answer.result()
 
 
 async def stop_task(task: "asyncio.Task[Any]") -> None:

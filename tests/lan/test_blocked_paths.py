@@ -67,6 +67,17 @@ def test_a_host_without_multicast_joins_by_unicast_beside_the_others():
         assert exact_copies(payload, lan.receivers) == 2
 
 
+def test_a_senders_second_address_serves_behind_a_stateful_firewall():
+    with Lan() as lan:
+        (host,) = lan.receivers
+        lan.sender.shell("ip address add 10.77.9.9/16 dev eth0")
+        host.drop("meta l4proto udp ct state != established")
+        payload = random_file(lan.sender.directory / "payload", MB)
+        listen([host], "--once", "--sender", "10.77.9.9")
+        outcome(send(lan, payload, "--wait", "5s"))
+        assert exact_copies(payload, [host]) == 1
+
+
 def test_a_receiver_joins_again_when_the_switch_forgets_it():
     with Lan(receivers=3, snooping=True) as lan:
         *members, bystander = lan.receivers

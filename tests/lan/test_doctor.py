@@ -86,6 +86,25 @@ def test_a_daemon_on_the_same_host_proves_nothing(lan):
     assert "only this host" in examine(lan.receivers[0])[1]["peers"]
 
 
+def test_a_daemon_on_the_same_host_does_not_clear_reverse_path_filtering():
+    with Lan() as lan:
+        (host,) = lan.receivers
+        lan.sender.shell("ip address flush dev eth0; ip address add 10.99.0.1/24 dev eth0")
+        host.shell("echo 1 >/proc/sys/net/ipv4/conf/eth0/rp_filter")
+        idnc(lan.sender, "serve", lan.sender.directory).expect("sending on")
+        listen([host], "--no-key")
+
+        assert "reverse-path filtering is strict" in examine(host)[1]["rp_filter"]
+
+
+def test_a_peer_is_found_at_its_second_address(lan):
+    lan.receivers[0].shell("ip address add 10.77.9.9/16 dev eth0")
+
+    peers, faults = examine(lan.sender, "--peer", "10.77.9.9")
+
+    assert (list(peers), faults) == (["r1"], {})
+
+
 def test_a_sender_is_examined_from_the_receiving_side():
     with Lan(receivers=3) as lan:
         sound, mute, deaf = lan.receivers

@@ -92,6 +92,23 @@ def test_an_ipv6_group(group, link_local):
         assert lan.sender.shell("grep Ip6FragCreates /proc/net/snmp6").split()[1] == "0"
 
 
+def test_a_ttl_of_zero_reaches_no_other_host():
+    with Lan(receivers=2) as lan:
+        payload = random_file(lan.sender.directory / "payload", MB)
+        listen(lan.receivers[:1], "--once")
+        listen(lan.receivers[1:], "--once", "--sender", lan.sender.address)
+        sender = send(lan, payload, "--ttl", 0, "--wait", "1.5s")
+        assert outcome(sender, status=1)["receivers"] == {}
+        assert [host.snmp("Udp", "InDatagrams") for host in lan.receivers] == [0, 0]
+
+
+def test_an_ipv6_mtu_below_the_links_is_kept_to():
+    with Lan(ipv6=True) as lan:
+        for host in (lan.sender, *lan.receivers):  # As a router's announcement does.
+            host.shell("echo 1400 >/proc/sys/net/ipv6/conf/eth0/mtu")
+        transfer(lan, "--group", "ff15::7368", "--timeout", "5s")
+
+
 def test_device_offloads_change_nothing():
     with Lan(receivers=2, loss=0.05, offloads=True) as lan:
         transfer(lan)

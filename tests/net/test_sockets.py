@@ -4,15 +4,17 @@ import asyncio
 import errno
 import socket
 import struct
+import time
 from dataclasses import replace
 
 import pytest
 
 from idnc_net.errors import NetworkError
-from idnc_net.net import endpoint, socket_port
+from idnc_net.net import endpoint
+from idnc_net.net.port import Policy
 from idnc_net.net.settings import Network
 from idnc_net.protocol.datagrams import Transmit
-from tests.net.support import add_adapter, as_bytes, one, random_rows, shell, until
+from tests.net.support import Inbox, add_adapter, as_bytes, one, random_rows, shell, until
 
 
 @pytest.fixture
@@ -49,9 +51,9 @@ async def test_a_stalled_link_bounds_the_queue_and_the_wait_to_close(network, po
     for _ in range(20):
         sender.send(Transmit(rows))
     await until(lambda: inbox.troubles)
+    assert sender.blocked
     await sender.close()
 
-    assert sender.blocked
     assert "dropped" in inbox.troubles[0]
     assert (await ports.bind(network, sender.number))[0].number == sender.number
 
@@ -96,21 +98,20 @@ async def test_nothing_is_fragmented(network, ports, group, count):
     assert (await replace(network, mtu=1000).attach()).mtu == 1000
 
 
-async def test_an_interface_that_vanishes_is_told_and_used_again_on_its_return(
-    network, ports, monkeypatch
-):
-    monkeypatch.setattr(socket_port, "_WATCH_INTERVAL", 0.01)
-    _, heard = await ports.listen(network)
-    sender, inbox = await ports.bind(network)
+async def test_an_interface_that_vanishes_is_told_and_used_again_on_its_return(network, ports):
+    host, heard, inbox = await network.attach(), Inbox(), Inbox()
+    ports.opened += [await host.listen(heard.handlers), sender := await host.bind(inbox.handlers)]
 
     shell("ip link delete lan0")
     sender.send(one(b"lost"))
-    await until(lambda: inbox.troubles and heard.troubles)
+    await until(lambda: inbox.troubles)
+    with pytest.raises(NetworkError, match="lan0 is gone"):
+        await host.refresh(Policy())
     add_adapter("lan0", "10.9.0.7/24")
+    await host.refresh(Policy())
     await until(lambda: sender.send(one(b"back")) or heard.data)
 
-    assert "lan0 is gone" in heard.troubles[0]
-    assert (heard.data[0], heard.sources[0][0]) == (b"back", "10.9.0.7")
+    assert (heard.data[0], heard.sources[0]) == (b"back", ("10.9.0.7", sender.number))
 
 
 @pytest.mark.parametrize(
@@ -180,6 +181,55 @@ async def test_a_full_buffer_is_counted(network, ports, monkeypatch):
 
     assert listener.drops > 0
     assert len(await heard.gets(100 - listener.drops)) + listener.drops == 100
+
+
+async def test_drops_of_merged_datagrams_are_counted_as_datagrams(namespace, ports, monkeypatch):
+    monkeypatch.setattr(endpoint, "RECEIVE_BUFFER", 500_000)
+    network = Network(interface="lo", data_path="batched")
+    listener, heard = await ports.listen(network)
+    sender, _ = await ports.bind(network)
+    rows = random_rows(44, 1400)
+
+    for _ in range(200):
+        sender.send(Transmit(rows))
+    listener.drain()
+
+    lost = 200 * 44 - len(heard.data)
+    assert lost > 5000
+    assert listener.drops == pytest.approx(lost, rel=0.1)
+
+
+@pytest.mark.parametrize("step", [-3600, 0.5, 3600])
+async def test_a_step_of_the_wall_clock_does_not_shift_arrival_times(
+    namespace, ports, monkeypatch, step
+):
+    network = Network(interface="lo", data_path="batched")
+    _, heard = await ports.listen(network)
+    sender, _ = await ports.bind(network)
+    before, wall_clock = asyncio.get_running_loop().time(), time.time
+
+    sender.send(one(b"stamped before the step"))
+    monkeypatch.setattr(time, "time", lambda: wall_clock() + step)
+    await heard.gets(1)
+
+    assert before <= heard.times[0] <= asyncio.get_running_loop().time()
+
+
+async def test_a_link_that_is_often_full_never_leaves_the_port_blocked(network, ports):
+    """asyncio's own datagram transport miscounts its buffer in Python 3.13.0 to 3.13.5."""
+    shell("tc qdisc add dev lan0 root tbf rate 100mbit burst 128kb limit 20mb")
+    sender, inbox = await ports.bind(network)
+    rows, waits = random_rows(1000, 1400), 0
+
+    for _ in range(12):
+        inbox.writable.clear()
+        sender.send(Transmit(rows))
+        if sender.blocked:
+            waits += 1
+            await asyncio.wait_for(inbox.writable.wait(), 10)
+
+    assert waits > 0
+    assert inbox.troubles == []
 
 
 async def test_a_port_held_by_another_program_is_named(network, ports):

@@ -4,6 +4,7 @@ ifaddr tells neither MTU, state nor routes, and starts a subprocess when importe
 belong to another network namespace.
 """
 
+import errno
 import os
 import socket
 import struct
@@ -19,23 +20,28 @@ _AF_NETLINK = 16
 _MESSAGE = struct.Struct("=IHHII")
 _ATTRIBUTE = struct.Struct("=HH")
 _DUMP_REQUEST, _ERROR, _DONE = 0x301, 2, 3
+_INTERRUPTED = 0x10
+_ATTEMPTS = 5
 _GET_LINK, _LINK = 18, struct.Struct("=4xiI4x")
 _GET_ADDRESS, _ADDRESS = 22, struct.Struct("=BxBxI")
 _GET_ROUTE, _ROUTE = 26, struct.Struct("=BB2xB2xB4x")
-_IFLA_IFNAME, _IFLA_MTU, _IFLA_LINKINFO = 3, 4, 18
+_IFLA_IFNAME, _IFLA_MTU, _IFLA_LINKINFO, _IFLA_AF_SPEC = 3, 4, 18, 26
+_IFLA_INET6_CONF, _DEVCONF_MTU6 = 2, slice(8, 12)
 _IFA_ADDRESS, _IFA_LOCAL = 1, 2
-_RTA_DST, _RTA_OIF, _RTA_PRIORITY = 1, 4, 6
+_RTA_DST, _RTA_OIF, _RTA_PRIORITY, _RTA_METRICS = 1, 4, 6, 8
+_RTAX_MTU = 2
 _UP, _LOOPBACK, _POINTOPOINT, _MULTICAST, _LOWER_UP = 0x1, 0x8, 0x10, 0x1000, 0x10000
 _TENTATIVE = 0x40
 _MAIN_TABLE, _UNICAST_ROUTE, _MULTICAST_ROUTE = 254, 1, 5
 _ADDRESS_BYTES: dict[int, int] = {socket.AF_INET: 4, socket.AF_INET6: 16}
+_ByInterface = dict[int, list[tuple[IPNetwork, int]]]
 
 
 def list_adapters() -> list[Adapter]:
-    """The interfaces of this network namespace."""
+    """The interfaces of this network namespace. It blocks, and raises OSError."""
     with socket.socket(_AF_NETLINK, socket.SOCK_RAW) as kernel:
         kernel.settimeout(5)
-        addresses, routes = _addresses(kernel), _routes(kernel)
+        addresses, (routes, route_mtus) = _addresses(kernel), _routes(kernel)
         return [
             Adapter(
                 name=os.fsdecode(attributes[_IFLA_IFNAME].rstrip(b"\0")),
@@ -43,6 +49,8 @@ def list_adapters() -> list[Adapter]:
                 addresses=tuple(addresses[index]),
                 routes=tuple(routes[index]),
                 mtu=_number(attributes[_IFLA_MTU]),
+                ipv6_mtu=_ipv6_mtu(attributes),
+                route_mtus=tuple(route_mtus[index]),
                 up=bool(flags & _UP),
                 carrier=bool(flags & _LOWER_UP),
                 loopback=bool(flags & _LOOPBACK),
@@ -61,40 +69,76 @@ def _addresses(kernel: socket.socket) -> dict[int, list[IPAddress]]:
     return found
 
 
-def _routes(kernel: socket.socket) -> dict[int, list[tuple[IPNetwork, int]]]:
-    found = defaultdict(list)
+def _ipv6_mtu(link: dict[int, bytes]) -> int | None:
+    ipv6 = _attributes(link.get(_IFLA_AF_SPEC, b"")).get(socket.AF_INET6, b"")
+    return _number(_attributes(ipv6).get(_IFLA_INET6_CONF, b"")[_DEVCONF_MTU6]) or None
+
+
+def _routes(kernel: socket.socket) -> tuple[_ByInterface, _ByInterface]:
+    """The routes that can lead to a group, with their metrics; and those that set an MTU."""
+    metrics: _ByInterface = defaultdict(list)
+    mtus: _ByInterface = defaultdict(list)
     for (family, prefix, table, kind), attributes in _dump(kernel, _GET_ROUTE, _ROUTE):
-        usable = table == _MAIN_TABLE and kind in (_UNICAST_ROUTE, _MULTICAST_ROUTE)
-        if usable and family in _ADDRESS_BYTES and _RTA_OIF in attributes:
-            destination = attributes.get(_RTA_DST, bytes(_ADDRESS_BYTES[family]))
-            network = ip_network(f"{ip_address(destination)}/{prefix}", strict=False)
-            metric = _number(attributes.get(_RTA_PRIORITY, b""))
-            found[_number(attributes[_RTA_OIF])].append((network, metric))
-    return found
+        usable = kind in (_UNICAST_ROUTE, _MULTICAST_ROUTE) and _RTA_OIF in attributes
+        if not usable or family not in _ADDRESS_BYTES:
+            continue
+        destination = ip_address(attributes.get(_RTA_DST, bytes(_ADDRESS_BYTES[family])))
+        if prefix >= 8 and not destination.is_multicast:
+            continue
+        network = ip_network(f"{destination}/{prefix}", strict=False)
+        index = _number(attributes[_RTA_OIF])
+        if table == _MAIN_TABLE:
+            metrics[index].append((network, _number(attributes.get(_RTA_PRIORITY, b""))))
+        mtu = _number(_attributes(attributes.get(_RTA_METRICS, b"")).get(_RTAX_MTU, b""))
+        if mtu and network.is_multicast:
+            mtus[index].append((network, mtu))
+    return metrics, mtus
 
 
 def _dump(
     kernel: socket.socket, request: int, header: struct.Struct
 ) -> Iterator[tuple[tuple[Any, ...], dict[int, bytes]]]:
-    size = _MESSAGE.size + header.size
+    """A dump that a change interrupted can lack entries, so it is repeated a few times."""
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        try:
+            bodies, interrupted = _dump_once(kernel, request, header.size)
+        except OSError as error:
+            if not attempts_left or error.errno not in (errno.EAGAIN, errno.EBUSY, errno.EINTR):
+                raise
+        else:
+            if not interrupted:
+                break
+    for body in bodies:
+        yield header.unpack_from(body), _attributes(body[header.size :])
+
+
+def _dump_once(kernel: socket.socket, request: int, header_size: int) -> tuple[list[bytes], bool]:
+    size = _MESSAGE.size + header_size
     kernel.send(_MESSAGE.pack(size, request, _DUMP_REQUEST, 0, 0).ljust(size, b"\0"))
+    bodies: list[bytes] = []
+    interrupted = False
     while True:
-        for kind, body in _records(kernel.recv(65_536), _MESSAGE):
-            if kind == _DONE:
-                return
-            if kind == _ERROR:
-                code = -_number(body[:4], signed=True)
+        for (_, kind, flags, *_), body in _records(kernel.recv(65_536), _MESSAGE):
+            interrupted |= bool(flags & _INTERRUPTED)
+            if kind not in (_DONE, _ERROR):
+                bodies.append(body)
+            elif code := -_number(body[:4], signed=True):
                 raise OSError(code, os.strerror(code))
-            yield header.unpack_from(body), dict(_records(body[header.size :], _ATTRIBUTE))
+            else:
+                return bodies, interrupted
 
 
-def _records(data: bytes, header: struct.Struct) -> Iterator[tuple[int, bytes]]:
+def _attributes(data: bytes) -> dict[int, bytes]:
+    return {kind & 0x3FFF: body for (_, kind), body in _records(data, _ATTRIBUTE)}
+
+
+def _records(data: bytes, header: struct.Struct) -> Iterator[tuple[tuple[int, ...], bytes]]:
     """Messages and attributes alike begin with a length and a type, and align to four bytes."""
     offset = 0
     while offset + header.size <= len(data):
-        length, kind = header.unpack_from(data, offset)[:2]
-        yield kind & 0x3FFF, data[offset + header.size : offset + length]
-        offset += (max(length, header.size) + 3) & ~3
+        fields = header.unpack_from(data, offset)
+        yield fields, data[offset + header.size : offset + fields[0]]
+        offset += (max(fields[0], header.size) + 3) & ~3
 
 
 def _number(data: bytes, *, signed: bool = False) -> int:

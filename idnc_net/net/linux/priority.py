@@ -12,5 +12,5 @@ def give_way() -> None:
     Receivers all finish a window at the same instant. Where they share a host, their hashing and
     writing would otherwise keep every event loop waiting, the sender's among them.
     """
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(AttributeError, OSError):
         os.nice(_NICENESS)

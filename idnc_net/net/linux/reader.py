@@ -14,13 +14,19 @@ from functools import cache, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from idnc_net.net import options
+from idnc_net.net.reply_sources import ReplySources, report_destinations
 from idnc_net.protocol.datagrams import MAX_DATAGRAM, Address, Batch
 
 _FEWEST, _MOST = 8, 512
 """Messages asked for in one call. With UDP_GRO a message holds up to 128 datagrams."""
 _SPILL = 65_536 + 4096
 """Room for the longest message, and for a whole row to be read from its last datagram."""
-_SO_TIMESTAMPNS, _UDP_GRO = 35, 104
+_MADV_NOHUGEPAGE = getattr(mmap, "MADV_NOHUGEPAGE", 15)
+_CLOCK_STEP = 0.05
+"""The wall clock has been set if it gains or loses this many seconds between two reads."""
+_MERGE_MEMORY = 0.75
+"""The weight that earlier reads keep, at each read, in the mean size of a merge."""
 _NAME = 28  # struct sockaddr_in6
 _WORD, _INT, _LONG = np.uintp, np.intc, np.dtype("l")
 _MSGHDR = np.dtype(
@@ -32,16 +38,19 @@ _MSGHDR = np.dtype(
 )
 _MMSGHDR = np.dtype([("header", _MSGHDR), ("length", np.uintc)], align=True)
 _CMSGHDR = np.dtype([("length", _WORD), ("level", _INT), ("type", _INT)], align=True)
-# The kernel writes the timestamp always and first, then the segment size if it merged datagrams.
+# The kernel writes the timestamp always and first, then the segment size if it merged datagrams,
+# and last the destination, which thus has no fixed place.
 _CONTROL = np.dtype(
     [
         *[("stamp", _CMSGHDR), ("seconds", _LONG), ("nanoseconds", _LONG)],
         *[("gro", _CMSGHDR), ("segment", _INT)],
+        *[("destination", _CMSGHDR), ("room", np.uint8, 24)],
     ],
     align=True,
 )
 _STAMP_ONLY = _CMSGHDR.itemsize + 2 * _LONG.itemsize
-_ALL_STAMP_ONLY = np.full(_MOST, _STAMP_ONLY, _WORD).tobytes()
+_AFTER_SEGMENT = _STAMP_ONLY + _CMSGHDR.itemsize + np.dtype(_WORD).itemsize
+_LEVEL_AND_KIND = struct.Struct(f"{np.dtype(_WORD).itemsize}xii")
 _PORT = struct.Struct("!2xH")
 
 
@@ -58,6 +67,19 @@ def _recvmmsg() -> Callable[..., int]:
     return function
 
 
+def obstacle() -> str | None:
+    """Why batches cannot be read here, as under an old C library or a sandbox; None if they can."""
+    try:
+        receive = _recvmmsg()
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+            probe.setsockopt(socket.SOL_SOCKET, options.SO_TIMESTAMPNS, 1)
+            if receive(probe.fileno(), None, 0, 0, None) < 0:
+                return f"recvmmsg: {os.strerror(ctypes.get_errno())}"
+    except (AttributeError, OSError) as error:
+        return str(error)
+    return None
+
+
 class BatchReader:
     """Each message goes to a row, and what does not fit there to that row's spill area.
 
@@ -65,14 +87,23 @@ class BatchReader:
     once, to a row each. Spill areas take no memory until they are written to.
     """
 
-    def __init__(self, sock: socket.socket, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, sock: socket.socket, clock: Callable[[], float], sources: ReplySources
+    ) -> None:
         self._descriptor = sock.fileno()
         self._ipv6 = sock.family == socket.AF_INET6
         self._clock = clock
         self._receive = _recvmmsg()
-        sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+        sock.setsockopt(socket.SOL_SOCKET, options.SO_TIMESTAMPNS, 1)
         with contextlib.suppress(OSError):  # It came with Linux 5.0.
-            sock.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
+            sock.setsockopt(options.UDP, options.UDP_GRO, 1)
+        self._sources = sources
+        self._report = report = report_destinations(sock)
+        word = np.dtype(_WORD).itemsize
+        report_bytes = _CMSGHDR.itemsize + -(-report.size // word) * word if report else 0
+        self._unmerged = _STAMP_ONLY + report_bytes
+        """The length of a message's control data if it holds one datagram."""
+        self._all_unmerged = np.full(_MOST, self._unmerged, _WORD).tobytes()
 
         self._rows = _untouched(_MOST, MAX_DATAGRAM)
         self._spill = _untouched(_MOST, _SPILL)
@@ -80,7 +111,8 @@ class BatchReader:
             (self._spill.size - MAX_DATAGRAM, MAX_DATAGRAM), np.uint8, self._spill, strides=(1, 1)
         )
         self._names = bytearray(_MOST * _NAME)
-        control = np.zeros(_MOST, _CONTROL)
+        self._control = bytearray(_MOST * _CONTROL.itemsize)
+        control = np.frombuffer(self._control, _CONTROL)
         self._vectors = np.empty((_MOST, 4), _WORD)
         self._vectors[:, 0], self._vectors[:, 1] = _addresses(self._rows), MAX_DATAGRAM
         self._vectors[:, 2] = _addresses(self._spill) + MAX_DATAGRAM
@@ -98,8 +130,16 @@ class BatchReader:
         self._segments = control["segment"]
         self._asked = _FEWEST
         self._emptied = clock()
+        self._offset = clock() - time.time()
+        self._stamps_suspect = False
+        self._recent_datagrams = self._recent_messages = 1.0
         self.more = False
         """The last read may have left something in the socket."""
+
+    @property
+    def datagrams_per_message(self) -> float:
+        """How many datagrams the kernel has lately merged into one message, on average."""
+        return self._recent_datagrams / self._recent_messages
 
     def read(self) -> Batch | None:
         """What has arrived, valid until the next read. Raises OSError."""
@@ -109,19 +149,22 @@ class BatchReader:
         if count <= 0:
             if (code := ctypes.get_errno()) not in (errno.EAGAIN, errno.EINTR):
                 raise OSError(code, os.strerror(code))
+            self._emptied, self._offset = started, started - time.time()
             return None
         times = self._times(count)
         if not self.more:
-            self._emptied = started
+            self._emptied, self._stamps_suspect = started, False
         lengths = self._lengths[:count].astype(np.int64)
         control_lengths = self._control_lengths[:count]
-        if _ALL_STAMP_ONLY.startswith(control_lengths.tobytes()):
+        if self._all_unmerged.startswith(control_lengths.tobytes()):
             if lengths[lengths.argmax()] > MAX_DATAGRAM:
                 lengths[lengths > MAX_DATAGRAM] = 0
             batch = Batch(self._rows[:count], lengths, times, self._source)
         else:
             batch = self._split(lengths.tolist(), times)
         control_lengths.fill(_CONTROL.itemsize)
+        self._recent_datagrams = _MERGE_MEMORY * self._recent_datagrams + len(batch.lengths)
+        self._recent_messages = _MERGE_MEMORY * self._recent_messages + count
         # A batch should stay near _MOST datagrams whether or not they come merged.
         if len(batch.lengths) > 2 * _MOST:
             self._asked = max(_FEWEST, self._asked // 2)
@@ -132,13 +175,18 @@ class BatchReader:
     def _times(self, count: int) -> NDArray[np.float64]:
         now = self._clock()
         offset = now - time.time()
+        # The stamps are of the wall clock. After a step, or a suspend, nothing tells which of the
+        # waiting datagrams were stamped before it.
+        self._stamps_suspect |= abs(offset - self._offset) > _CLOCK_STEP
+        self._offset = offset
+        if self._stamps_suspect:
+            return np.full(count, now)
         if count == 1:  # Array arithmetic costs several times as much.
             stamp = self._seconds.item(0) + self._nanoseconds.item(0) * 1e-9 + offset
             return np.array((min(now, max(stamp, self._emptied - 1)),))
         times: NDArray[np.float64] = self._nanoseconds[:count] * 1e-9
         times += self._seconds[:count]
         times += offset
-        # The stamps are of the wall clock, which can be set.
         if not self._emptied - 1 <= times.item(0) <= times.item(-1) <= now:
             times.clip(self._emptied, now, out=times)
         return times
@@ -150,7 +198,7 @@ class BatchReader:
         lengths: list[int] = []
         for message, total in enumerate(totals):
             start = message * _SPILL
-            if self._control_lengths.item(message) > _STAMP_ONLY:
+            if self._control_lengths.item(message) > self._unmerged:
                 size = self._segments.item(message)
                 whole = (total - 1) // size
                 starts += range(start, start + whole * size, size)
@@ -171,15 +219,29 @@ class BatchReader:
         start = int(row) * _NAME
         (port,) = _PORT.unpack_from(self._names, start)
         if self._ipv6:
-            return socket.inet_ntop(socket.AF_INET6, self._names[start + 8 : start + 24]), port
-        return socket.inet_ntoa(self._names[start + 4 : start + 8]), port
+            peer = socket.inet_ntop(socket.AF_INET6, self._names[start + 8 : start + 24]), port
+        else:
+            peer = socket.inet_ntoa(self._names[start + 4 : start + 8]), port
+        if destination := self._destination(int(row)):
+            self._sources.note(peer, destination)
+        return peer
+
+    def _destination(self, row: int) -> bytes | None:
+        if self._report is None:
+            return None
+        start = row * _CONTROL.itemsize
+        for at in (start + _STAMP_ONLY, start + _AFTER_SEGMENT):
+            if _LEVEL_AND_KIND.unpack_from(self._control, at) == self._report[:2]:
+                data = at + _CMSGHDR.itemsize
+                return bytes(self._control[data : data + self._report.size][self._report.address])
+        return None
 
 
 def _untouched(rows: int, width: int) -> NDArray[np.uint8]:
     """Not numpy's own allocation, which asks for huge pages: one write would claim 2 MB."""
     memory = mmap.mmap(-1, rows * width, flags=mmap.MAP_PRIVATE)
-    with contextlib.suppress(OSError):
-        memory.madvise(mmap.MADV_NOHUGEPAGE)
+    with contextlib.suppress(AttributeError, OSError):
+        memory.madvise(_MADV_NOHUGEPAGE)
     return np.frombuffer(memory, np.uint8).reshape(rows, width)
 
 
