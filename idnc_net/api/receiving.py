@@ -16,6 +16,7 @@ from idnc_net.content.destination import Destination
 from idnc_net.content.pipe import PipeSink
 from idnc_net.errors import InputError
 from idnc_net.net.driver import Driver
+from idnc_net.net.port import Attachment
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import in_thread, stop_task, uninterrupted
 from idnc_net.protocol.events import Event, Notice, ReceiveResult, ReceiverStatistics
@@ -71,12 +72,12 @@ class Receiver:
         self._stack = contextlib.AsyncExitStack()
         self._driver: Driver[Station] | None = None
         self._ended: asyncio.Task[None] | None = None
-        self._loopback = False
+        self._attachment: Attachment | None = None
 
     @property
     def loopback(self) -> bool:
         """Whether the interface in use is loopback."""
-        return self._loopback
+        return self._attachment is not None and self._attachment.loopback
 
     @property
     def statistics(self) -> ReceiverStatistics:
@@ -91,8 +92,9 @@ class Receiver:
             takes, place = await self._prepare(stack)
             limit = self._timeout if self._once else None
             attachment = await attach_patiently(self._network, self._listener, limit)
-            self._loopback = attachment.loopback
-            if self._require_key and self._network.key is None and not attachment.loopback:
+            self._attachment = attachment
+            loopback_only = self._require_key and self._network.key is None
+            if loopback_only and not attachment.loopback:
                 raise InputError(
                     f"without a key, anyone on {attachment.interface} could write to this "
                     "directory: make one with `idnc keygen` and give --key-file, or pass --no-key"
@@ -106,6 +108,7 @@ class Receiver:
                 link=self._link,
                 sender=self._sender,
                 on_event=self._handle_event,
+                loopback_only=loopback_only,
             )
             self._driver = await stack.enter_async_context(station)
             self._ended = asyncio.create_task(self._driver.finished())

@@ -73,9 +73,10 @@ async def serve(
         return source.fingerprint
 
     source = await snapshot()
+    attachment = None  # It is kept, since it knows the interface even under a new name or address.
     while True:
         with contextlib.closing(source):
-            attachment = await attach_patiently(network, listener, None)
+            attachment = attachment or await attach_patiently(network, listener, None)
             async with open_sender(
                 FileSupply(source),
                 settings,
