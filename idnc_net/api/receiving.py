@@ -13,6 +13,7 @@ from idnc_net.api.ends import attach_patiently, ignore
 from idnc_net.api.station_end import open_station
 from idnc_net.channel.link import Link
 from idnc_net.content.destination import Destination
+from idnc_net.content.names import cause
 from idnc_net.content.pipe import PipeSink
 from idnc_net.errors import InputError
 from idnc_net.net.driver import Driver
@@ -154,7 +155,8 @@ class Receiver:
             try:
                 await in_thread(destination.clean)
             except OSError as error:
-                self._listener(Notice("staging", f"cannot remove old unfinished work: {error}"))
+                problem = f"cannot remove what has expired in .idnc/displaced: {cause(error)}"
+                self._listener(Notice("staging", problem))
             await asyncio.sleep(_CLEAN_EVERY)
 
     def _handle_event(self, event: Event) -> None:

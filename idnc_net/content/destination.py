@@ -2,16 +2,15 @@
 
 import os
 import platform
-from contextlib import suppress
 from pathlib import Path
 
 from blake3 import blake3
 
-from idnc_net.content import staging
-from idnc_net.content.directory import Directory
+from idnc_net.content import displaced, staging
+from idnc_net.content.location import Location
 from idnc_net.content.names import cause, show
 from idnc_net.content.tree_sink import TreeSink
-from idnc_net.errors import InputError
+from idnc_net.errors import InputError, TransferError
 
 __all__ = ["STALE_SECONDS", "Destination", "TreeSink"]
 
@@ -26,29 +25,33 @@ class Destination:
             raise InputError(f"the largest size to accept cannot be negative: {max_size}")
         self._max_size = max_size
         try:
-            self._path = os.fsencode(directory.absolute())
-            with suppress(FileExistsError):  # Opening it gives the better message.
-                os.makedirs(self._path)
-            with Directory.at(self._path) as root:
+            self._location = Location(os.fsencode(directory.absolute()))
+            with self._location.open() as root:
                 staging.Stage.claim(root, b"probe").release(keep=False)
         except OSError as error:
             raise InputError(f"cannot receive into {show(directory)}: {cause(error)}") from error
         except ValueError as error:
             raise InputError(f"cannot receive into {show(directory)}: {error}") from error
-        self.place = blake3(_host() + b"\0" + os.path.realpath(self._path)).digest(8)
+        self.place = blake3(_host() + b"\0" + os.path.realpath(self._location.path)).digest(8)
         """The same after a restart. Clones of one disk image can share it."""
 
     def sink(self) -> TreeSink:
         """For one transfer. Touches nothing until its `begin`."""
-        return TreeSink(self._path, self._max_size)
+        return TreeSink(self._location, self._max_size)
 
     def clean(self, age: float = STALE_SECONDS) -> int:
-        """Remove unfinished work that has lain idle for `age` seconds, and return how many."""
+        """Remove unfinished work that has lain idle for `age` seconds, and return how many.
+
+        Displaced things go too once their own time is up. Raises OSError if one of them cannot.
+        """
         try:
-            with Directory.at(self._path) as root:
-                return staging.clean(root, age)
-        except OSError:
-            return 0
+            root = self._location.open()
+        except TransferError:
+            return 0  # What is there now is not ours to clean.
+        with root:
+            removed = staging.clean(root, age)
+            displaced.expire(root)
+        return removed
 
 
 def _host() -> bytes:

@@ -8,14 +8,17 @@ before it is used.
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Self
 
 from idnc_net.content import platform_calls
 from idnc_net.content.files import OPEN_FLAGS
+from idnc_net.content.mounts import Room, room_of
 
 HAS_DIR_FD = {os.open, os.stat, os.mkdir, os.rename, os.unlink} <= os.supports_dir_fd
+NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+DISK_FULL = (errno.ENOSPC, getattr(errno, "EDQUOT", errno.ENOSPC))
 _NO_FOLLOW: int = getattr(os, "O_NOFOLLOW", 0)
 _JUNCTION = 0xA0000003
 # FAT and many network shares have no modes; a shared directory may belong to someone else.
@@ -29,6 +32,11 @@ def is_directory(status: os.stat_result | None) -> bool:
         and stat.S_ISDIR(status.st_mode)
         and getattr(status, "st_reparse_tag", 0) != _JUNCTION
     )
+
+
+def is_ours(status: os.stat_result) -> bool:
+    """Whether this process has an owner's rights over the file."""
+    return not hasattr(os, "geteuid") or os.geteuid() in (0, status.st_uid)
 
 
 class Directory:
@@ -69,6 +77,15 @@ class Directory:
             return os.lstat(self._prefix + name, dir_fd=self.descriptor)
         except FileNotFoundError:
             return None
+
+    def room(self) -> Room:
+        return room_of(self._prefix if self.descriptor is None else self.descriptor)
+
+    def may_write(self, name: bytes) -> bool:
+        """Whether the system would let this process change a file or directory in this one."""
+        effective = os.access in os.supports_effective_ids
+        path = self._prefix + name
+        return os.access(path, os.W_OK, dir_fd=self.descriptor, effective_ids=effective)
 
     def names(self) -> list[bytes]:
         if self.descriptor is None:
@@ -123,7 +140,10 @@ class Directory:
 
     def move(self, name: bytes, to: "Directory", new_name: bytes) -> None:
         old, new = self._prefix + name, to._prefix + new_name
-        os.replace(old, new, src_dir_fd=self.descriptor, dst_dir_fd=to.descriptor)
+        to._despite_read_only(
+            new_name,
+            lambda: os.replace(old, new, src_dir_fd=self.descriptor, dst_dir_fd=to.descriptor),
+        )
 
     def exchange(self, name: bytes, other: "Directory", other_name: bytes) -> bool:
         if self.descriptor is None or other.descriptor is None:
@@ -133,13 +153,14 @@ class Directory:
     def sync(self) -> None:
         if self.descriptor is not None:
             with where_supported():
-                os.fsync(self.descriptor)
+                platform_calls.sync_file(self.descriptor)
 
     def sync_file_system(self) -> bool:
         return self.descriptor is not None and platform_calls.sync_file_system(self.descriptor)
 
     def unlink(self, name: bytes) -> None:
-        os.unlink(self._prefix + name, dir_fd=self.descriptor)
+        path = self._prefix + name
+        self._despite_read_only(name, lambda: os.unlink(path, dir_fd=self.descriptor))
 
     def remove_if_empty(self, name: bytes) -> bool:
         try:
@@ -165,6 +186,21 @@ class Directory:
                 trail.append(full)
         if not self._remove_leaf(name):
             raise OSError(errno.ENOTEMPTY, os.strerror(errno.ENOTEMPTY))
+
+    def _despite_read_only(self, name: bytes, remove: Callable[[], None]) -> None:
+        """Windows, and its shares, refuse to replace or delete a file that is marked read-only."""
+        try:
+            remove()
+        except PermissionError:
+            status = self.status(name)
+            if status is None or not stat.S_ISREG(status.st_mode) or status.st_mode & 0o200:
+                raise
+            self.set_mode(name, stat.S_IMODE(status.st_mode) | 0o200)
+            try:
+                remove()
+            except OSError:
+                self.set_mode(name, stat.S_IMODE(status.st_mode))
+                raise
 
     def _remove_leaf(self, name: bytes) -> bool:
         """False for a directory with something in it, which is then open to its owner."""

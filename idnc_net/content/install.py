@@ -8,13 +8,18 @@ import errno
 import os
 import stat
 import threading
+import time
 from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
 
 from idnc_net.content.cursor import Cursor
-from idnc_net.content.directory import Directory, is_directory, where_supported
+from idnc_net.content.directory import NEW_FILE, Directory, is_directory, where_supported
+from idnc_net.content.displaced import Displacement
 from idnc_net.content.files import check_running, write_all
 from idnc_net.content.manifest import MODE_BITS, TOP, Kind, Manifest
-from idnc_net.content.names import STAGING, show
+from idnc_net.content.mounts import syncs_as_a_whole
+from idnc_net.content.names import show
+from idnc_net.content.obstacles import Obstacles, displaces, is_same_link
 from idnc_net.content.platform_calls import sync_file
 from idnc_net.content.staging import Stage, staged_name
 from idnc_net.content.survey import Survey
@@ -22,8 +27,9 @@ from idnc_net.errors import TransferError
 
 # Above this many entries one syncfs beats an fsync each. Below, it would wait for others' data.
 _MANY = 32
+_WRITTEN_BACK_SECONDS = 600.0
+"""Whatever was changed longer ago than this has reached the disk without our asking."""
 MAX_CHANGES_LISTED = 1000
-_NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 
 
 class Installation:
@@ -37,10 +43,13 @@ class Installation:
     ) -> None:
         self._manifest, self._survey, self._stage = manifest, survey, stage
         self._cursor, self._stop = cursor, stop
-        self._touched: set[int] = set()
         self._device = stage.directory.own_status().st_dev
-        self._in_bulk = survey.missing > _MANY
+        self._can_sync_in_bulk = syncs_as_a_whole(stage.directory.descriptor)
+        self._unsynced = bytearray(len(manifest))
+        """Marks the directories and up-to-date files that may not be on the disk as they are."""
+        self._recently = time.time() - _WRITTEN_BACK_SECONDS
         self._changed: list[int] = []
+        self.displacement = Displacement(stage.area)
         self.current = TOP
         """The entry being worked on, for an error's message."""
 
@@ -51,46 +60,55 @@ class Installation:
             return (".",)
         return tuple(os.fsdecode(self._manifest.path(index)) for index in self._changed)
 
-    def run(self, size: int) -> None:
-        manifest = self._manifest
+    def run(self, size: int, last_check: Callable[[], Obstacles]) -> None:
+        """`last_check` is called just before the first rename, and may raise to prevent it."""
+        kinds = self._manifest.kinds
+        self._seal_all(size)
+        with self._stage.turn(self._stop):
+            obstacles = last_check()
+            with closing(self.displacement):
+                for self.current, kind in enumerate(kinds):
+                    changed = self._install(self.current, kind, obstacles)
+                    if changed and len(self._changed) <= MAX_CHANGES_LISTED:
+                        self._changed.append(self.current)
+            in_bulk = self._can_sync_in_bulk and self._unsynced.count(True) > _MANY
+            # Deepest first: filling a directory changes its time, and its mode may shut us out.
+            for self.current in reversed(range(len(kinds))):
+                if kinds[self.current] == Kind.DIRECTORY:
+                    self._finish_directory(self.current, in_bulk=in_bulk)
+                elif self._unsynced[self.current]:
+                    self._sync_settled(self.current, in_bulk=in_bulk)
+        self.current = TOP
+        if in_bulk:
+            self._stage.directory.sync_file_system()
+        self._cursor.directory(TOP).sync()
+
+    def _seal_all(self, size: int) -> None:
+        manifest, stage = self._manifest, self._stage.directory
         files = bytes([Kind.FILE, Kind.IMAGE, Kind.PIPE])
-        if self._in_bulk:  # This first sync takes the data, and shows whether syncfs exists.
-            self._in_bulk = self._stage.directory.sync_file_system()
+        # This first sync takes the data. Where it cannot be trusted, it still speeds up the fsyncs.
+        in_bulk = self._survey.missing > _MANY and stage.sync_file_system()
+        in_bulk &= self._can_sync_in_bulk
         for self.current, kind in enumerate(manifest.kinds):
             if kind in files and not self._survey.settled[self.current]:
                 check_running(self._stop)
-                self._seal(
-                    self.current, size if kind == Kind.PIPE else manifest.sizes[self.current]
-                )
+                length = size if kind == Kind.PIPE else manifest.sizes[self.current]
+                self._seal(self.current, length, in_bulk=in_bulk)
         self.current = TOP
-        if self._in_bulk:
-            self._stage.directory.sync_file_system()
-        with self._stage.turn(self._stop):
-            for self.current, kind in enumerate(manifest.kinds):
-                if self._install(self.current, kind) and len(self._changed) <= MAX_CHANGES_LISTED:
-                    self._changed.append(self.current)
-            # Deepest first: filling a directory changes its time, and its mode may shut us out.
-            for self.current in reversed(range(len(manifest))):
-                if manifest.kinds[self.current] == Kind.DIRECTORY:
-                    self._finish_directory(self.current)
-        self.current = TOP
-        root = self._cursor.directory(TOP)
-        if self._in_bulk:
-            root.sync_file_system()
-        elif TOP in self._touched:
-            root.sync()
+        if in_bulk:
+            stage.sync_file_system()
 
-    def _seal(self, index: int, size: int) -> None:
+    def _seal(self, index: int, size: int, *, in_bulk: bool) -> None:
         stage, name = self._stage.directory, staged_name(index)
         if size == 0:
             stage.remove(name)
-        with stage.opened(name, os.O_WRONLY if size else _NEW_FILE) as descriptor:
+        with stage.opened(name, os.O_WRONLY if size else NEW_FILE) as descriptor:
             if (found := os.fstat(descriptor).st_size) < size:
                 raise OSError(errno.EIO, "something else cut its staged copy short")
             if found > size:
                 os.ftruncate(descriptor, size)
             self._describe(index, stage, name, descriptor)
-            if not self._in_bulk:
+            if not in_bulk:
                 sync_file(descriptor)
 
     def _describe(self, index: int, holder: Directory, name: bytes, descriptor: int) -> None:
@@ -106,29 +124,32 @@ class Installation:
         else:
             holder.set_mode(name, mode)
 
-    def _install(self, index: int, kind: int) -> bool:
+    def _install(self, index: int, kind: int, obstacles: Obstacles) -> bool:
         """Whether the entry is new or different."""
         parent, name = self._cursor.parent_of(index), self._manifest.name(index)
         old = parent.status(name)
-        if old and is_directory(old):
-            self._cursor.refuse_staging(index, old)
-            parent.unlock(name, old)
         if self._survey.settled[index]:
             return self._confirm(index, parent, name, old)
-        if kind == Kind.DIRECTORY and old and is_directory(old):
+        if old and is_directory(old):
+            self._cursor.refuse_staging(index, old)
+        if old and displaces(kind, old):
+            obstacles.check_displaceable(index, old)  # A locked directory may have hidden it.
+            self._displace(index, parent, name, old)
+        elif old and kind == Kind.DIRECTORY:
+            parent.unlock(name, old)
+            self._unsynced[index] = old.st_ctime > self._recently
             return old.st_mode & MODE_BITS != self._manifest.mode(index)
-        if kind == Kind.LINK and old and stat.S_ISLNK(old.st_mode):  # noqa: SIM102
-            if parent.read_link(name) == self._manifest.target(index):
-                return False
-        if kind == Kind.DIRECTORY and old is None:
-            parent.make_directory(name)
+        elif old and is_same_link(self._manifest, index, parent, old):
+            return False
         elif kind == Kind.DIRECTORY:
-            self._put(lambda holder, draft: holder.make_directory(draft), parent, name, swap=True)
+            parent.make_directory(name)
         elif kind == Kind.LINK:
-            self._put(self._make_link, parent, name, swap=is_directory(old))
+            self._put_link(parent, name)
         else:
-            self._put_file(index, parent, name, swap=is_directory(old))
-        self._touched.add(self._manifest.parents[index])
+            self._put_file(index, parent, name)
+        self._unsynced[index] = kind == Kind.DIRECTORY
+        if (above := self._manifest.parents[index]) != TOP:
+            self._unsynced[above] = True
         return True
 
     def _confirm(
@@ -145,36 +166,49 @@ class Installation:
             parent.set_mode(name, self._manifest.mode(index))
             new = parent.status(name)  # A file system without modes has not changed.
             changed |= new is None or new.st_mode != old.st_mode
+        # "Complete" covers this file too, and whoever wrote it a moment ago may not have synced.
+        self._unsynced[index] = changed or old.st_ctime > self._recently
         return changed
 
-    def _put_file(self, index: int, parent: Directory, name: bytes, *, swap: bool) -> None:
+    def _displace(self, index: int, parent: Directory, name: bytes, old: os.stat_result) -> None:
+        manifest, stage = self._manifest, self._stage.directory
+        kind, draft = manifest.kinds[index], staged_name(index)
+        if kind == Kind.DIRECTORY:
+            stage.remove(draft)
+            stage.make_directory(draft)
+        elif kind == Kind.LINK:
+            stage.remove(draft)
+            self._make_link(stage, draft)
+        if is_directory(old):
+            parent.unlock(name, old)
+        path = [manifest.name(step) for step in manifest.lineage(index)]
+        self.displacement.replace(parent, path, stage, draft)
+        self.displacement.restore_mode(name, old)
+
+    def _put_file(self, index: int, parent: Directory, name: bytes) -> None:
         stage, staged = self._stage.directory, staged_name(index)
-        try:
-            _replace(stage, staged, parent, name, swap)
-        except OSError as error:
-            if error.errno != errno.EXDEV:
-                raise
-            self._put_beside(self._copy, parent, name, swap)
+        if not _moved(stage, staged, parent, name):
+            self._put_beside(self._copy, parent, name)
             stage.unlink(staged)
 
-    def _put(self, make: "_Maker", parent: Directory, name: bytes, *, swap: bool) -> None:
-        stage, draft = self._stage.directory, b"draft"
-        stage.remove(draft)
-        make(stage, draft)
-        try:
-            _replace(stage, draft, parent, name, swap)
-        except OSError as error:
-            if error.errno != errno.EXDEV:
-                raise
-            self._put_beside(make, parent, name, swap)
+    def _put_link(self, parent: Directory, name: bytes) -> None:
+        stage, draft = self._stage.directory, staged_name(self.current)
+        if parent.own_status().st_dev == self._device:  # Else the stage's may not hold links.
+            stage.remove(draft)
+            self._make_link(stage, draft)
+            if _moved(stage, draft, parent, name):
+                return
+        self._put_beside(self._make_link, parent, name)
 
-    def _put_beside(self, make: "_Maker", parent: Directory, name: bytes, swap: bool) -> None:
+    def _put_beside(
+        self, make: Callable[[Directory, bytes], None], parent: Directory, name: bytes
+    ) -> None:
         """Nothing can be renamed across a mount point, so the draft is made on its far side."""
-        draft = STAGING + b"-" + self._stage.name  # A rerun finds what a crash left.
+        draft = self._stage.draft_name
         parent.remove(draft)
         try:
             make(parent, draft)
-            _replace(parent, draft, parent, name, swap)
+            parent.move(draft, parent, name)
         finally:
             parent.remove(draft)
 
@@ -184,7 +218,7 @@ class Installation:
 
     def _copy(self, holder: Directory, name: bytes) -> None:
         stage, staged = self._stage.directory, staged_name(self.current)
-        with holder.opened(name, _NEW_FILE) as copy:
+        with holder.opened(name, NEW_FILE) as copy:
             self._describe(self.current, holder, name, copy)  # Private before it has content.
             stage.set_mode(staged, 0o600)
             with stage.opened(staged) as original:
@@ -193,42 +227,46 @@ class Installation:
             self._describe(self.current, holder, name, copy)
             sync_file(copy)
 
-    def _finish_directory(self, index: int) -> None:
-        if index in self._touched:
-            directory = self._cursor.directory(index)
-            if not self._in_bulk or directory.own_status().st_dev != self._device:
-                directory.sync()
+    def _finish_directory(self, index: int, *, in_bulk: bool) -> None:
         parent, name = self._cursor.parent_of(index), self._manifest.name(index)
         status = parent.status(name)
-        if status is None or status.st_mtime_ns != self._manifest.times[index]:
-            parent.set_time(name, self._manifest.times[index])
+        if status is None:
+            raise OSError(errno.ENOENT, "something else removed it during the transfer")
         # A shared directory hands its setgid bit down; that is the receiver's own arrangement.
-        inherited = status.st_mode & stat.S_ISGID if status else 0
-        mode = self._manifest.mode(index) | inherited
-        if status is None or stat.S_IMODE(status.st_mode) != mode:
-            parent.set_mode(name, mode)
+        mode = self._manifest.mode(index) | status.st_mode & stat.S_ISGID
+        has_time = status.st_mtime_ns == self._manifest.times[index]
+        has_mode = stat.S_IMODE(status.st_mode) == mode
+        if has_time and has_mode and not self._unsynced[index]:
+            return
+        with ExitStack() as afterwards:
+            if not in_bulk or status.st_dev != self._device:
+                with suppress(PermissionError):  # Another user's, in which nothing was changed.
+                    directory = afterwards.enter_context(parent.enter(name))
+                    afterwards.callback(directory.sync)
+            if not has_time:
+                parent.set_time(name, self._manifest.times[index])
+            if not has_mode:
+                parent.set_mode(name, mode)
+
+    def _sync_settled(self, index: int, *, in_bulk: bool) -> None:
+        parent = self._cursor.parent_of(index)
+        if in_bulk and parent.own_status().st_dev == self._device:
+            return
+        flags = os.O_WRONLY if os.name == "nt" else os.O_RDONLY  # Windows syncs only for a writer.
+        with (
+            suppress(PermissionError),
+            where_supported(),
+            parent.opened(self._manifest.name(index), flags) as descriptor,
+        ):
+            sync_file(descriptor)
 
 
-_Maker = Callable[[Directory, bytes], None]
-
-
-def _replace(holder: Directory, draft: bytes, parent: Directory, name: bytes, swap: bool) -> None:
-    """`swap` is for a directory on one side only, which rename refuses."""
-    if not swap:
-        holder.move(draft, parent, name)
-        return
-    _swap(holder, draft, parent, name)
+def _moved(holder: Directory, draft: bytes, parent: Directory, name: bytes) -> bool:
+    """False if a mount point lies between the two directories."""
     try:
-        holder.remove(draft)
-    except OSError:  # It holds a mount point, or someone else's files: they stay where they were.
-        _swap(holder, draft, parent, name)
-        raise
-
-
-def _swap(holder: Directory, draft: bytes, parent: Directory, name: bytes) -> None:
-    if not holder.exchange(draft, parent, name):
-        aside = draft + b".old"
-        holder.remove(aside)
-        parent.move(name, holder, aside)
         holder.move(draft, parent, name)
-        holder.move(aside, holder, draft)
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        return False
+    return True

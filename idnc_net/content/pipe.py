@@ -18,10 +18,12 @@ from typing import BinaryIO
 from idnc_net.content.files import check_running, check_size
 from idnc_net.content.manifest import Columns, Kind, Manifest, ManifestError
 from idnc_net.content.names import cause, show
+from idnc_net.content.output import check_output
 from idnc_net.content.platform_calls import sync_file, widen_pipe
 from idnc_net.errors import InputError, PeerError, TransferError
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.payload import Holdings, Span
+from idnc_net.units import format_size
 
 _PAUSE_MILLISECONDS = 20
 _GATHER_SECONDS = 0.2
@@ -42,7 +44,7 @@ class PipeSource:
             raise InputError(f"'{show(name)}' cannot name a stream: {error}") from error
         self.manifest = columns.encode()
         self._stream = stream
-        self._descriptor = _descriptor(stream, io.RawIOBase)
+        self._descriptor = _pollable(stream)
         self._interrupted = threading.Event()
         self._ended = False
         if self._descriptor is not None:
@@ -107,6 +109,7 @@ class PipeSink:
         self._descriptor: int | None = None
         self._private: int | None = None
         self._written = 0
+        self._device_room: int | None = None
 
     def begin(self, manifest: bytes, size: int | None) -> Holdings:
         check_size(size or 0, self._max_size)
@@ -119,8 +122,9 @@ class PipeSink:
         self._name, self._size = os.fsdecode(entries.name(0)), size
         with _reporting("write the output"):
             self._stream.flush()
-            descriptor = _descriptor(self._stream, io.RawIOBase)
-            if descriptor is not None and not _is_storage(descriptor):
+            if (storage := _storage(self._stream)) is not None:
+                self._device_room = check_output(storage, size)
+            elif (descriptor := _pollable(self._stream)) is not None:
                 self._descriptor = descriptor
                 self._private = _reopen_pipe(descriptor)
         return Holdings()
@@ -133,12 +137,21 @@ class PipeSink:
         if offset != self._written or (self._size is not None and end > self._size):
             raise PeerError("the sender's bytes do not continue the stream")
         check_size(end, self._max_size)
+        if self._device_room is not None and end > self._device_room:
+            raise TransferError(
+                f"the output device is too small: the stream is longer than its "
+                f"{format_size(self._device_room)}, of which {format_size(offset)} was overwritten"
+            )
         with _reporting("write the output"):
             while data:
                 check_running(self._interrupted)
                 if _ready(self._descriptor, writing=True):
+                    count = 0
                     with suppress(BlockingIOError):
-                        data = data[self._write_some(data) :]
+                        count = self._write_some(data)
+                    if not count:  # A non-blocking stream that is full.
+                        self._interrupted.wait(0.001)
+                    data = data[count:]
         self._written = end
 
     def commit(self) -> None:
@@ -146,9 +159,8 @@ class PipeSink:
             raise TransferError("the transfer ended before all of its bytes had arrived")
         with _reporting("write the output"):
             self._stream.flush()
-            descriptor = _descriptor(self._stream, io.FileIO)
-            if descriptor is not None and _is_storage(descriptor):
-                sync_file(descriptor)
+            if (storage := _storage(self._stream)) is not None:
+                sync_file(storage)
         self.names = self.changed_paths = (self._name,)
 
     def interrupt(self) -> None:
@@ -183,15 +195,22 @@ def _check_stream(stream: BinaryIO, method: str) -> None:
 
 def _descriptor(stream: BinaryIO, kind: type) -> int | None:
     """The stream's descriptor if its bytes are the stream's own, unlike a gzip file's."""
-    if hasattr(select, "poll") and isinstance(getattr(stream, "raw", stream), kind):
+    if isinstance(getattr(stream, "raw", stream), kind):
         with suppress(OSError, ValueError):
             return stream.fileno()
     return None
 
 
-def _is_storage(descriptor: int) -> bool:
+def _pollable(stream: BinaryIO) -> int | None:
+    return _descriptor(stream, io.RawIOBase) if hasattr(select, "poll") else None
+
+
+def _storage(stream: BinaryIO) -> int | None:
+    """The stream's descriptor if it is that of a regular file or a disk."""
+    if (descriptor := _descriptor(stream, io.FileIO)) is None:
+        return None
     mode = os.fstat(descriptor).st_mode
-    return stat.S_ISREG(mode) or stat.S_ISBLK(mode)
+    return descriptor if stat.S_ISREG(mode) or stat.S_ISBLK(mode) else None
 
 
 def _reopen_pipe(descriptor: int) -> int | None:

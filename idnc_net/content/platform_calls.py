@@ -33,9 +33,12 @@ def try_lock(descriptor: int) -> bool:
 
 def sync_file(descriptor: int) -> None:
     if sys.platform == "darwin":  # There, fsync stops at the drive's cache.
-        with suppress(OSError):
+        try:
             fcntl.fcntl(descriptor, _F_FULLFSYNC)
             return
+        except OSError as error:
+            if error.errno not in UNSUPPORTED | {errno.ENOTTY}:
+                raise
     os.fsync(descriptor)
 
 
@@ -77,17 +80,33 @@ def sync_file_system(descriptor: int) -> bool:
     return _linux_call("syncfs", descriptor)
 
 
+def file_system_type(descriptor: int) -> int:
+    """Linux's number for the kind of file system that holds the descriptor; 0 if not known."""
+    if sys.platform != "linux":
+        return 0
+    with suppress(OSError, ImportError):
+        import ctypes
+
+        answer = (ctypes.c_ulong * 64)()  # More than a struct statfs, which begins with the type.
+        if _linux_call("fstatfs", descriptor, answer):
+            return int(answer[0]) & 0xFFFFFFFF
+    return 0
+
+
 def exchange(directory: int, name: bytes, other_directory: int, other_name: bytes) -> bool:
     """Swap two names in one step. False where that cannot be done."""
     return _linux_call("renameat2", directory, name, other_directory, other_name, _RENAME_EXCHANGE)
 
 
-def _linux_call(name: str, *arguments: int | bytes) -> bool:
+def _linux_call(name: str, *arguments: object) -> bool:
     if sys.platform != "linux":
         return False
-    import ctypes
+    try:
+        import ctypes
 
-    function = getattr(ctypes.CDLL(None, use_errno=True), name, None)
+        function = getattr(ctypes.CDLL(None, use_errno=True), name, None)
+    except (ImportError, OSError):  # Python was built without libffi, or linked statically.
+        return False
     if function is None:
         return False
     if function(*arguments) == 0:

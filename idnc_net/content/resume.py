@@ -9,7 +9,7 @@ import struct
 import zlib
 from collections.abc import Iterable
 
-from idnc_net.content.directory import Directory
+from idnc_net.content.directory import NEW_FILE, Directory
 from idnc_net.content.files import write_all
 from idnc_net.content.spans import ByteSpans
 from idnc_net.protocol.payload import Span
@@ -65,7 +65,7 @@ class Journal:
             return
         draft = FILE + b".new"
         self._stage.remove(draft)
-        with self._stage.opened(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL) as descriptor:
+        with self._stage.opened(draft, NEW_FILE) as descriptor:
             write_all(descriptor, encode(self.spans))
         try:
             self._stage.move(draft, self._stage, FILE)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from idnc_net.content import resume, staging
-from idnc_net.content.directory import Directory
+from idnc_net.content.directory import NEW_FILE, Directory
 from idnc_net.content.files import write_all
 from idnc_net.content.manifest import Manifest, ManifestError
 from idnc_net.content.spans import ByteSpans
@@ -27,7 +27,7 @@ def label(stage: Stage, manifest: bytes, size: int) -> None:
     """Say what the stage's files are. Without this they can only be resumed as a whole."""
     with suppress(OSError):
         stage.directory.remove(FILE)
-        with stage.directory.opened(FILE, os.O_WRONLY | os.O_CREAT | os.O_EXCL) as descriptor:
+        with stage.directory.opened(FILE, NEW_FILE) as descriptor:
             write_all(descriptor, size.to_bytes(_SIZE_BYTES, "little") + manifest)
 
 

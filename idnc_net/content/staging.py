@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import stat
 import threading
 import time
@@ -20,6 +21,7 @@ from idnc_net.protocol.limits import MAX_STREAM_BYTES
 LOCK = b"lock"
 MAX_TWINS = 64
 """Stages with one key."""
+_STAGE_NAME = re.compile(rb"([0-9a-f]{32}|probe)-\d+")
 _SUPERSEDED = b"superseded"
 _CLAIM_ATTEMPTS = 100
 _TURN_SECONDS = 600.0
@@ -77,6 +79,11 @@ class Stage:
         raise OSError(errno.EBUSY, f"no free place in {STAGING.decode()}")
 
     @property
+    def draft_name(self) -> bytes:
+        """For work outside the stage. It is always the same, so a rerun finds what a crash left."""
+        return STAGING + b"-" + self.name
+
+    @property
     def superseded(self) -> bool:
         """Another transfer has delivered the same files."""
         return self.directory.status(_SUPERSEDED) is not None
@@ -120,6 +127,9 @@ class Stage:
         if not keep:
             with suppress(OSError):
                 with self._root.enter(STAGING) as area:
+                    if os.name == "nt":  # There, a file can go only once nobody has it open.
+                        with area.enter(self.name) as directory:
+                            directory.remove(LOCK)
                     area.remove_if_empty(self.name)
                 self._root.remove_if_empty(STAGING)
 
@@ -164,9 +174,10 @@ def _last_written(root: Directory, name: bytes) -> float:
 
 
 def _stage_names(root: Directory) -> list[bytes]:
+    """Nothing else in the area is a stage: not what was displaced, nor what a user put there."""
     try:
         with root.enter(STAGING) as area:
-            return area.names()
+            return [name for name in area.names() if _STAGE_NAME.fullmatch(name)]
     except OSError:
         return []
 

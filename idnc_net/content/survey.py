@@ -6,16 +6,15 @@ import threading
 from array import array
 
 from idnc_net.content.cursor import Cursor
-from idnc_net.content.directory import Directory, is_directory
+from idnc_net.content.directory import Directory, is_directory, is_ours
 from idnc_net.content.files import check_running, digest_of, signature
 from idnc_net.content.manifest import TOP, Kind, Manifest
-from idnc_net.content.names import cause, fold, show, special_on_windows
 from idnc_net.content.spans import ByteSpans
-from idnc_net.content.staging import LOCK
-from idnc_net.errors import TransferError
+from idnc_net.content.staging import LOCK, staged_name
 
 _COARSEST_TIME = 2 * 10**9  # FAT's.
-_COMMON_NAME_LIMIT = 255
+_DIFFERS = b".differs"
+"""Ends the name of a mark in the stage: that entry's size and time are not to be trusted."""
 
 
 class Survey:
@@ -30,7 +29,7 @@ class Survey:
         self.missing = 0
         """Entries that need a new inode."""
         self._signatures = array("q", bytes(8 * len(manifest)))
-        self._check_names()
+        self._marks = {name for name in stage.names() if name.endswith(_DIFFERS)}
         present = {TOP}
         for index, kind in enumerate(manifest.kinds):
             check_running(stop)
@@ -48,8 +47,29 @@ class Survey:
             elif kind != Kind.LINK:
                 self.missing += 1
 
+    def unsettle(self, index: int) -> None:
+        """The file has proved to differ. A run that resumes this stage will know that too."""
+        self.settled[index] = False
+        self.spans.remove(self._manifest.offsets[index], self._manifest.offsets[index + 1])
+        self.missing += 1
+        os.close(self._stage.open(staged_name(index) + _DIFFERS, os.O_WRONLY | os.O_CREAT))
+
+    def assumed_bytes(self, compared: ByteSpans) -> int:
+        """The size of the settled files for which neither a digest nor `compared` vouches."""
+        manifest, offsets = self._manifest, self._manifest.offsets
+        return sum(
+            manifest.sizes[index]
+            for index, settled in enumerate(self.settled)
+            if settled
+            and not manifest.digest(index)
+            and compared.gaps(offsets[index], offsets[index + 1])
+        )
+
+    def is_untouched(self, index: int, status: os.stat_result) -> bool:
+        return signature(status) == self._signatures[index]
+
     def still_settled(self, index: int, status: os.stat_result) -> bool:
-        return signature(status) == self._signatures[index] or self._is_current(index, status)
+        return self.is_untouched(index, status) or self._is_current(index, status)
 
     def has_time(self, index: int, status: os.stat_result) -> bool:
         """Whether a time is the entry's, as nearly as this file system can store it."""
@@ -68,8 +88,8 @@ class Survey:
     def _status(self, index: int) -> os.stat_result | None:
         try:
             return self._cursor.parent_of(index).status(self._manifest.name(index))
-        except OSError:
-            return None  # What cannot be seen is sent; the commit reports what cannot be written.
+        except (OSError, ValueError):
+            return None  # What cannot be seen is sent; later checks report what cannot be written.
 
     def _is_current(self, index: int, status: os.stat_result) -> bool:
         manifest = self._manifest
@@ -82,38 +102,14 @@ class Survey:
         if not (has_time and self.has_mode(index, status)) and not _is_ours_alone(status):
             return False
         if not digest:
-            return has_time
+            return has_time and not (self._marks and staged_name(index) + _DIFFERS in self._marks)
         try:
             with self._cursor.parent_of(index).opened(manifest.name(index)) as descriptor:
                 return digest_of(descriptor, self._stop) == digest
         except OSError:
             return False
 
-    def _check_names(self) -> None:
-        """Refuse now what this file system would refuse, or merge, at the end."""
-        manifest = self._manifest
-        folds = self._stage.status(LOCK.upper()) is not None
-        seen: set[int] = set()
-        for index in range(len(manifest)):
-            check_running(self._stop)
-            name, why = manifest.name(index), None
-            if os.name == "nt" and special_on_windows(name):
-                why = "Windows does not allow that name"
-            elif len(name) > _COMMON_NAME_LIMIT:
-                try:
-                    self._stage.status(name)
-                except OSError as error:
-                    why = cause(error)
-            if folds:
-                if (folded := hash((manifest.parents[index], fold(name)))) in seen:
-                    why = "another name differs only in case, which this file system ignores"
-                seen.add(folded)
-            if why:
-                raise TransferError(f"cannot store '{show(manifest.path(index))}': {why}")
-
 
 def _is_ours_alone(status: os.stat_result) -> bool:
     """Whether its mode and time may be set in place. A hard link would carry them elsewhere."""
-    return status.st_nlink == 1 and (
-        not hasattr(os, "geteuid") or os.geteuid() in (0, status.st_uid)
-    )
+    return status.st_nlink == 1 and is_ours(status)

@@ -1,8 +1,6 @@
 """Receives one transfer into a directory."""
 
-import errno
 import os
-import shutil
 import stat
 import threading
 from collections.abc import Iterator, Sequence
@@ -12,11 +10,14 @@ from blake3 import blake3
 
 from idnc_net.content import resume, salvage, staging
 from idnc_net.content.cursor import Cursor
-from idnc_net.content.directory import Directory
+from idnc_net.content.directory import DISK_FULL, Directory
 from idnc_net.content.files import check_running, check_size, read_at, write_all
+from idnc_net.content.fit import Fit
 from idnc_net.content.install import Installation
+from idnc_net.content.location import Location
 from idnc_net.content.manifest import TOP, Manifest
 from idnc_net.content.names import cause, show
+from idnc_net.content.obstacles import Obstacles
 from idnc_net.content.platform_calls import start_writeback
 from idnc_net.content.spans import ByteSpans
 from idnc_net.content.staging import staged_name
@@ -24,9 +25,7 @@ from idnc_net.content.survey import Survey
 from idnc_net.errors import PeerError, TransferError
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.payload import Holdings, Span
-from idnc_net.units import format_size
 
-_FULL = (errno.ENOSPC, errno.EDQUOT)
 _MAX_DONORS = 3
 _WRITEBACK_BYTES = 2**20
 
@@ -36,7 +35,7 @@ class TreeSink:
 
     ordered = False
 
-    def __init__(self, directory: bytes, max_size: int | None) -> None:
+    def __init__(self, location: Location, max_size: int | None) -> None:
         self.names: tuple[str, ...] = ()
         """After `commit`: the transfer's top-level names."""
         self.changed_paths: tuple[str, ...] = ()
@@ -45,12 +44,16 @@ class TreeSink:
         """After `commit` or a failure: what the operators at both ends must hear."""
         self.assumed_bytes = 0
         """After `commit`: the size of the files that were taken as up to date, not compared."""
-        self._path, self._max_size = directory, max_size
+        self._location, self._path, self._max_size = location, location.path, max_size
         self._interrupted = threading.Event()
         self._held = ExitStack()
         self._journal: resume.Journal | None = None
         self._donors: list[tuple[Directory, ByteSpans]] = []
         self._written = ByteSpans()
+        self._compared = ByteSpans()
+        """Bytes of up-to-date files that a window happened to carry, and that were equal."""
+        self._differing: list[int] = []
+        """Files that were taken as up to date until a window showed other bytes."""
         self._end = 0
         self._worth_keeping = True
 
@@ -58,17 +61,28 @@ class TreeSink:
         check_size(size or 0, self._max_size)
         self._manifest = entries = Manifest.decode(manifest, size)
         self._opened = bytearray(len(entries))
+        self._root = self._held.enter_context(self._location.open())
         with self._reporting():
-            os.makedirs(self._path, exist_ok=True)
-            self._root = self._held.enter_context(Directory.at(self._path))
+            self._root_status = self._root.own_status()
             self._stage = stage = staging.Stage.claim(self._root, _layout_key(entries))
             self._held.callback(self._release_stage)
             self._cursor = Cursor(self._root, entries, stage.area.own_status())
             self._held.callback(self._cursor.close)
             self._survey = Survey(entries, self._cursor, stage.directory, self._interrupted)
+            obstacles = Obstacles(self._path, entries, self._cursor, stage.area)
+            volumes = obstacles.check_all(self._survey.settled, self._interrupted)
+            fit = Fit(self._path, entries, self._cursor, stage, self._interrupted)
+            fit.check_names(volumes[0])
+            for volume in volumes[1:]:
+                fit.check_mount(volume)
             if size is not None:
                 self._find_staged(manifest, size)
-            self._check_room(size or 0)
+            kept = self._journal.spans if self._journal else ByteSpans()
+            gaps = (
+                gap for span in kept.gaps(0, size or 0) for gap in self._survey.spans.gaps(*span)
+            )
+            needed = sum(end - start for start, end in gaps)
+            fit.check_stage(volumes, needed, None if kept else self._survey.missing)
         staged = ByteSpans.merging(span for _, spans in self._donors for span in spans)
         settled = self._survey.spans
         return Holdings(list(settled), [gap for span in staged for gap in settled.gaps(*span)])
@@ -89,9 +103,12 @@ class TreeSink:
         if offset < 0 or (size is not None and end > size):
             raise PeerError("the sender sent bytes beyond the end of the transfer")
         check_size(end, self._max_size)
+        self._location.confirm(self._root_status)
         index = TOP
         try:
             for index, start, place in self._manifest.pieces(offset, end):
+                if self._survey.settled[index]:
+                    self._compare(index, start, data[place])
                 if not self._survey.settled[index]:
                     check_running(self._interrupted)
                     self._write(index, start, data[place])
@@ -104,6 +121,8 @@ class TreeSink:
 
     def commit(self) -> None:
         size = self._end if self._manifest.size is None else self._manifest.size
+        self._location.confirm(self._root_status)
+        self._check_differing()
         if any(self._survey.spans.gaps(*gap) for gap in self._written.gaps(0, size)):
             raise TransferError("the transfer ended before all of its bytes had arrived")
         installation = Installation(
@@ -111,16 +130,15 @@ class TreeSink:
         )
         self._cursor.close()  # The directory that it holds may have been moved away since.
         try:
-            installation.run(size)
+            installation.run(size, self._last_check)
         except OSError as error:
             raise self._failure(error, installation.current) from error
+        finally:
+            self.notices = installation.displacement.notices
+        self._location.confirm(self._root_status)
         self.names = tuple(map(os.fsdecode, self._manifest.top_names()))
         self.changed_paths = installation.changed_paths
-        self.assumed_bytes = sum(
-            self._manifest.sizes[index]
-            for index, settled in enumerate(self._survey.settled)
-            if settled and not self._manifest.digest(index)
-        )
+        self.assumed_bytes = self._survey.assumed_bytes(self._compared)
         self._worth_keeping = False
         with suppress(OSError):
             self._stage.retire_twins()
@@ -147,25 +165,46 @@ class TreeSink:
         # The run that got furthest is the latest, so its bytes are the likeliest to be right.
         self._donors.sort(key=lambda donor: -donor[1].total)
 
-    def _check_room(self, size: int) -> None:
-        kept = self._journal.spans if self._journal else ByteSpans()
-        needed = sum(b - a for gap in kept.gaps(0, size) for a, b in self._survey.spans.gaps(*gap))
-        free = shutil.disk_usage(self._path).free
-        if free < needed <= free + staging.idle_bytes(self._root):
-            staging.clean(self._root, 0)
-            free = shutil.disk_usage(self._path).free
-        if free < needed:
+    def _last_check(self) -> Obstacles:
+        """The destination may have changed during the transfer, or the wait for our turn."""
+        self._location.confirm(self._root_status)
+        obstacles = Obstacles(self._path, self._manifest, self._cursor, self._stage.area)
+        obstacles.check_all(self._survey.settled, self._interrupted)
+        return obstacles
+
+    def _compare(self, index: int, start: int, data: memoryview) -> None:
+        """Stop taking a file as up to date if these verified bytes are not the ones that it has."""
+        base, end = self._manifest.offsets[index], self._manifest.offsets[index + 1]
+        ours = bytearray(len(data))
+        if self._read(None, index, start, memoryview(ours)) < len(data):
+            return  # It cannot be read, so it stays a file that was not compared.
+        if ours == data:
+            self._compared.add(base + start, base + start + len(data))
+            return
+        self._survey.unsettle(index)
+        self._differing.append(index)
+        # What earlier windows held of it was not staged then. The equal parts can be copied.
+        self._written.remove(base, end)
+        copied = []
+        for left, right in self._compared.within(base, end):
+            part = memoryview(bytearray(right - left))
+            if self._read(None, index, left - base, part) == len(part):
+                self._write(index, left - base, part)
+                copied.append((left, right))
+        status = self._cursor.parent_of(index).status(self._manifest.name(index))
+        if status and self._survey.is_untouched(index, status):
+            for span in copied:
+                self._written.add(*span)
+
+    def _check_differing(self) -> None:
+        """Windows that lie wholly inside such a file were not asked for, so it may have gaps."""
+        offsets = self._manifest.offsets
+        if short := [i for i in self._differing if self._written.gaps(offsets[i], offsets[i + 1])]:
+            more = f" (and {len(short) - 1:,} more)" if len(short) > 1 else ""
             raise TransferError(
-                f"not enough disk space in {show(self._path)}: the transfer needs "
-                f"{format_size(needed)} and {format_size(free)} is free"
+                f"'{show(self._manifest.path(short[0]))}'{more} has the sender's size and time but "
+                "other content; send again to replace it, with --checksum to find all such files"
             )
-        if hasattr(os, "statvfs") and not kept:
-            room = os.statvfs(self._path)
-            if room.f_files and room.f_favail < self._survey.missing:
-                raise TransferError(
-                    f"not enough disk space in {show(self._path)}: the transfer needs "
-                    f"{self._survey.missing:,} inodes and {room.f_favail:,} are free"
-                )
 
     def _read(self, stage: Directory | None, index: int, start: int, into: memoryview) -> int:
         check_running(self._interrupted)
@@ -215,8 +254,9 @@ class TreeSink:
             raise self._failure(error, TOP) from error
 
     def _failure(self, error: OSError, index: int) -> TransferError:
+        self._location.open().close()  # If the disk has gone, that is the cause to name.
         path = self._path if index == TOP else os.path.join(self._path, self._manifest.path(index))
-        if error.errno in _FULL:
+        if error.errno in DISK_FULL:
             self._worth_keeping = False  # A machine is not left with a full disk for a week.
             return TransferError(f"the disk is full ({cause(error)}) at {show(path)}")
         return TransferError(f"cannot write {show(path)}: {cause(error)}")

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import tempfile
 import traceback
@@ -30,19 +31,53 @@ def mount():
 
     yield mount
     for path in reversed(mounted):
-        subprocess.run(["umount", path], check=True)
+        if subprocess.run(["mountpoint", "-q", path]).returncode == 0:  # A test may unmount it.
+            subprocess.run(["umount", path], check=True)
+
+
+@pytest.fixture
+def loop_device(tmp_path):
+    """Makes block devices out of sparse files, and formats them with the command that is given."""
+    devices = []
+
+    def make(size, *formatter, read_only=False):
+        image = tmp_path / f"image-{len(devices)}"
+        with image.open("wb") as file:
+            file.truncate(size)
+        for program in ("losetup", *formatter[:1]):
+            if not shutil.which(program):
+                pytest.skip(f"needs {program}")
+        if formatter:
+            subprocess.run([*formatter, image], check=True, capture_output=True)
+        command = ["losetup", "--find", "--show", *["--read-only"] * read_only, image]
+        attached = subprocess.run(command, capture_output=True, text=True)
+        if attached.returncode:
+            pytest.skip("needs the right to make a loop device")
+        devices.append(Path(attached.stdout.strip()))
+        return devices[-1]
+
+    yield make
+    for device in devices:
+        subprocess.run(["losetup", "--detach", device], check=True)
+
+
+@pytest.fixture
+def exfat(loop_device, mount):
+    """Mounts an empty exFAT file system, through FUSE, at the path that is given."""
+    return lambda path: mount(path, "-t", "exfat-fuse", loop_device(16 * 2**20, "mkfs.exfat"))
 
 
 @pytest.fixture
 def unprivileged():
     """Runs a function in a child that permissions apply to, in a directory of its own."""
 
-    def run(function):
+    def run(function, prepare=lambda home: None):
         import ctypes  # noqa: F401 (the child may not be allowed to read the standard library)
 
         with tempfile.TemporaryDirectory() as home:
             if os.geteuid() == 0:
                 os.chown(home, NOBODY, NOBODY)
+            prepare(Path(home))
             if (child := os.fork()) == 0:
                 try:
                     if os.geteuid() == 0:

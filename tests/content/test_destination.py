@@ -15,10 +15,10 @@ from idnc_net.content import install
 from idnc_net.content.destination import Destination
 from idnc_net.content.manifest import Columns, Kind
 from idnc_net.errors import InputError, PeerError, TransferError
+from tests.content.disks import TMPFS, take_displaced
 from tests.content.trees import build, content, deliver, mirror, noise, read, snapshot, source_of
 
 ODD_NAMES = [b"a b", b"100%", b"new\nline", b"\x1b[31m", b"\xff\xfe", b"x" * 255, b"-rf", b"a\\b"]
-TMPFS = ("-t", "tmpfs", "tmpfs", "-o")
 
 
 def test_a_tree_arrives_in_full(tmp_path, both_walks):
@@ -50,6 +50,17 @@ def merged(old, new):
     return new
 
 
+def in_the_way(old, new):
+    """The parts of `old` that have the name of something of another kind in `new`."""
+    found = {}
+    for name in old.keys() & new.keys():
+        if type(old[name]) is not type(new[name]):
+            found[name] = old[name]
+        elif isinstance(old[name], dict) and (below := in_the_way(old[name], new[name])):
+            found[name] = below
+    return found
+
+
 @settings(derandomize=True, deadline=None, max_examples=80)
 @given(tops, tops, st.integers(1, 50), st.integers(0, 4))
 def test_any_tree_lands_on_any_other(old, new, window, interrupted_after):
@@ -58,6 +69,7 @@ def test_any_tree_lands_on_any_other(old, new, window, interrupted_after):
         options = {"checksum": True, "window": window}
         mirror(home / "in", home / "out", seed=1, windows=interrupted_after, **options)
         mirror(home / "in", home / "out", seed=2, **options)
+        assert (take_displaced(home / "out") or [{}]) == [in_the_way(old, new)]
         assert content(home) == {"in": new, "out": merged(old, new), "outside": {"a": b"keep"}}
 
 
@@ -158,6 +170,7 @@ def test_links_in_the_destination_are_replaced_and_never_followed(tmp_path, both
 
     mirror(origin, copy, checksum=True)
 
+    assert take_displaced(copy) == [{name: links[name] for name in "dfs"}]
     assert snapshot(copy) == snapshot(origin)
     assert snapshot(outside) == before
 
@@ -171,6 +184,7 @@ def test_a_directory_swapped_for_a_link_midway_is_not_followed(tmp_path, both_wa
 
     mirror(home / "in", home / "out", written=swap)
     assert content(home / "outside") == {"moved": {}}
+    assert take_displaced(home / "out") == [{"d": "../outside"}]
     assert content(home / "out") == {"d": {"f": b"x"}}
 
 
@@ -192,7 +206,9 @@ def test_read_only_directories_are_filled_updated_and_replaced(unprivileged):
         mirror(origin, home / "out")
         assert snapshot(home / "out") == snapshot(origin)
         mirror(build(home / "next", {"d": b"file"}), home / "out")
-        assert content(home / "out") == {"d": b"file"}
+        assert content(home / "out/d") == b"file"
+        (kept,) = home.glob("out/.idnc/displaced/*/d")
+        assert (snapshot(kept), kept.stat().st_mode) == (snapshot(origin / "d"), 0o40500)
 
     unprivileged(check)
 
@@ -279,11 +295,11 @@ def test_abandoned_work_makes_way_when_room_is_short(tmp_path, mount):
 
 
 def test_a_mount_point_inside_is_filled_and_never_emptied(tmp_path, mount, both_walks):
-    new = {"f": noise(3000), "l": "f", "was dir": b"x", "was file": {"y": b"y"}}
+    new = {"f": noise(3000), "l": "f", "old": b"x", "sub": {"y": b"y"}}
     origin, copy = build(tmp_path / "in", {"d": {"m": new}}), tmp_path / "out"
-    build(mount(copy / "d/m", *TMPFS, "size=1m"), {"was dir": {"z": b""}, "was file": b""})
+    build(mount(copy / "d/m", *TMPFS, "size=1m"), {"old": b"", "l": "old"})
     mirror(origin, copy)
     assert snapshot(copy) == snapshot(origin)
-    with pytest.raises(TransferError, match="busy"):
+    with pytest.raises(TransferError, match="d/m is a mount point"):
         mirror(build(tmp_path / "next", {"d": b"a file"}), copy)
     assert content(copy / "d/m") == new

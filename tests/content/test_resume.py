@@ -11,6 +11,7 @@ from idnc_net.content import install, resume, salvage
 from idnc_net.content.destination import STALE_SECONDS, Destination
 from idnc_net.content.directory import Directory
 from idnc_net.errors import TransferError
+from tests.content.disks import take_displaced
 from tests.content.trees import build, content, deliver, mirror, noise, read, snapshot, source_of
 
 
@@ -143,7 +144,7 @@ def test_data_is_synced_before_it_is_named_and_names_after(tmp_path, copy, monke
     watch(install, "sync_file", "sync")
     watch(Directory, "sync", "sync")
     watch(Directory, "sync_file_system", "sync")
-    watch(install, "_replace", "name")
+    watch(install, "_moved", "name")
     watch(install.Installation, "_describe", "describe")
     mirror(origin, copy)
     assert [step for step, _ in itertools.groupby(steps)][-4:] == [
@@ -187,7 +188,12 @@ def test_a_kill_at_every_step_leaves_old_or_new_and_resumes(tmp_path, copy):
         found = {name: content(copy / name) for name in os.listdir(copy) if name != ".idnc"}
         assert found.keys() == new.keys()
         assert all(found[name] in (old[name], new[name]) for name in new), step
-        assert deliver(source, Destination(copy).sink()) <= max(0, source.size - 1000 * windows)
+        # A file that was about to change places with what it displaces is sent again.
+        allowed = max(source.size % 1000, source.size - 1000 * windows)
+        assert deliver(source, Destination(copy).sink()) <= allowed
+        batches = take_displaced(copy)
+        for name in ("was dir", "was file", "was link"):
+            assert any(batch.get(name) == old[name] for batch in batches), step
         assert snapshot(copy) == expected, step
         shutil.rmtree(copy)
         if status != -signal.SIGKILL:

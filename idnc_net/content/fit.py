@@ -1,0 +1,128 @@
+"""Checks, before any data is sent, that each file system can hold its part of a transfer."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from idnc_net.content import displaced, staging
+from idnc_net.content.cursor import Cursor
+from idnc_net.content.directory import DISK_FULL, NEW_FILE, Directory
+from idnc_net.content.manifest import TOP, Manifest
+from idnc_net.content.mounts import Room, can_grow_to
+from idnc_net.content.names import STAGING, cannot_store, show
+from idnc_net.content.obstacles import Volume
+from idnc_net.content.staging import Stage
+from idnc_net.content.trials import Trials
+from idnc_net.errors import TransferError
+from idnc_net.units import format_size
+
+
+class Fit:
+    """`path` is the destination's. Its checks raise TransferError."""
+
+    def __init__(
+        self, path: bytes, manifest: Manifest, cursor: Cursor, stage: Stage, stop: threading.Event
+    ) -> None:
+        self._path, self._manifest, self._cursor = path, manifest, cursor
+        self._stage, self._stop = stage, stop
+
+    def check_mount(self, volume: Volume) -> None:
+        """A file system inside the destination, to which files are copied one after another."""
+        if not volume.written:
+            return
+        index = self._manifest.parents[volume.written[0]]
+        room = self._cursor.directory(index).room()
+        used = needed = 0
+        for entry in volume.written:
+            used += _rounded(self._manifest.sizes[entry], room)
+            needed = max(needed, used)
+            used -= _rounded(volume.freed.get(entry, 0), room)
+        place = os.path.join(self._path, self._manifest.path(index))
+        _check_room(place, room, needed, len(volume.written) - len(volume.freed))
+        with _scratch(self._cursor.directory(index), self._stage.draft_name) as scratch:
+            if scratch:
+                Trials(self._manifest, scratch, self._stop).run(volume)
+                self._check_sizes(scratch, [volume])
+
+    def check_names(self, volume: Volume) -> None:
+        """The names and links on the stage's own file system."""
+        with _scratch(self._stage.directory, self._stage.draft_name) as scratch:
+            if scratch:
+                Trials(self._manifest, scratch, self._stop).run(volume)
+
+    def check_stage(self, volumes: list[Volume], size: int, inodes: int | None) -> None:
+        """Room to stage `size` more bytes. Idle stages are removed if that makes the difference.
+
+        `inodes` is None for a resumed transfer, of which it is not known which files exist.
+        """
+        root, sizes = self._cursor.directory(TOP), self._manifest.sizes
+        room = self._stage.directory.room()
+        if inodes is not None:
+            size = sum(_rounded(sizes[i], room) for volume in volumes for i in volume.written)
+        short = room.size is not None and room.size < size
+        if not short or size <= (room.size or 0) + staging.idle_bytes(root):
+            with _scratch(self._stage.directory, self._stage.draft_name) as scratch:
+                if scratch:
+                    self._check_sizes(scratch, volumes)
+            if short:
+                staging.clean(root, 0)
+                room = self._stage.directory.room()
+        advice = ""
+        if self._stage.area.status(displaced.AREA):
+            advice = f"; {STAGING.decode()}/{displaced.AREA.decode()} may hold things to delete"
+        _check_room(self._path, room, size, inodes or 0, advice)
+
+    def _check_sizes(self, scratch: Directory, volumes: list[Volume]) -> None:
+        sizes = self._manifest.sizes
+        written = (index for volume in volumes for index in volume.written)
+        if (largest := max(written, key=sizes.__getitem__, default=None)) is None:
+            return
+        with scratch.opened(b"size", NEW_FILE) as descriptor:
+            if not can_grow_to(descriptor, sizes[largest]):
+                raise cannot_store(
+                    self._manifest.path(largest),
+                    f"a file of {format_size(sizes[largest])} is too large for this file system, "
+                    "or for the receiver's `ulimit -f`",
+                )
+
+
+@contextmanager
+def _scratch(holder: Directory, name: bytes) -> Iterator[Directory | None]:
+    """An empty directory. None where the holder is locked until the commit, or the disk is full.
+
+    A full disk is left to the check of room, which can free some and gives the figures.
+    """
+    with ExitStack() as stack:
+        try:
+            holder.remove(name)
+            holder.make_directory(name)
+            stack.callback(_discard, holder, name)
+            scratch = stack.enter_context(holder.enter(name))
+        except OSError as error:
+            if not isinstance(error, PermissionError) and error.errno not in DISK_FULL:
+                raise
+            scratch = None
+        try:
+            yield scratch
+        except OSError as error:
+            if error.errno not in DISK_FULL:
+                raise
+
+
+def _discard(holder: Directory, name: bytes) -> None:
+    with suppress(OSError):  # It must not hide why the transfer is refused.
+        holder.remove(name)
+
+
+def _rounded(size: int, room: Room) -> int:
+    return size + -size % room.unit
+
+
+def _check_room(place: bytes, room: Room, size: int, inodes: int, advice: str = "") -> None:
+    lack = f"not enough disk space in {show(place)}: the transfer needs"
+    if room.size is not None and room.size < size:
+        free = format_size(room.size)
+        raise TransferError(f"{lack} {format_size(size)} and {free} is free{advice}")
+    if room.inodes is not None and room.inodes < inodes:
+        raise TransferError(f"{lack} {inodes:,} inodes and {room.inodes:,} are free{advice}")

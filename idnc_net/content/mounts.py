@@ -1,0 +1,126 @@
+"""What is mounted where, and what a mounted file system can hold and promise."""
+
+import errno
+import os
+import re
+import shutil
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+
+from idnc_net.content.platform_calls import file_system_type
+
+_TABLE = "/proc/self/mountinfo"
+# Linux's numbers for kinds of file system, as statfs gives them.
+_EXT4, _XFS, _BTRFS, _F2FS = 0xEF53, 0x58465342, 0x9123683E, 0xF2F52010
+_TMPFS, _FAT, _EXFAT = 0x01021994, 0x4D44, 0x2011BAB0
+
+
+class MountTable:
+    """The mounts at one moment. Every path must be absolute and free of links.
+
+    Linux lists them, bind mounts included. Elsewhere a mount shows as a change of device.
+    """
+
+    def __init__(self) -> None:
+        self.points: set[bytes] = set()
+        self.devices: set[int] = set()
+        with suppress(OSError), open(_TABLE, "rb") as table:
+            for fields in (line.split(b" ") for line in table):
+                self.devices.add(os.makedev(*map(int, fields[2].split(b":"))))
+                self.points.add(re.sub(rb"\\([0-7]{3})", _unescape, fields[4]))
+
+    def point_of(self, path: bytes) -> bytes:
+        """Where the file system that holds `path` is mounted."""
+        while not self._is_point(path) and (above := os.path.dirname(path)) != path:
+            path = above
+        return path
+
+    def first_within(self, path: bytes) -> bytes | None:
+        """A mount point at the directory `path` or below it, if there is one."""
+        if self.points:
+            below = os.path.join(path, b"")
+            return min((p for p in self.points if p == path or p.startswith(below)), default=None)
+        return next((place for place, _, _ in os.walk(path) if os.path.ismount(place)), None)
+
+    def _is_point(self, path: bytes) -> bool:
+        return path in self.points if self.points else os.path.ismount(path)
+
+
+def _unescape(match: re.Match[bytes]) -> bytes:
+    return bytes([int(match[1], 8)])
+
+
+@dataclass(frozen=True, slots=True)
+class Room:
+    """What a file system has free. None stands for a figure that it does not give."""
+
+    size: int | None = None
+    inodes: int | None = None
+    unit: int = 1
+    """Each file is known to take a whole number of these bytes."""
+    read_only: bool = False
+
+
+def room_of(place: int | bytes) -> Room:
+    """`place` is a descriptor or a path. Totals of 0, as on ramfs, mean "not counted"."""
+    with suppress(OSError):
+        if not hasattr(os, "statvfs"):
+            if isinstance(place, bytes) and (usage := shutil.disk_usage(os.fsdecode(place))).total:
+                return Room(usage.free)
+            return Room()
+        figures = os.statvfs(place)
+        # Other file systems pack small files together, or report a unit that they do not use.
+        whole = _type_of(place) in (_EXT4, _XFS, _TMPFS, _FAT, _EXFAT)
+        return Room(
+            figures.f_bavail * figures.f_frsize if figures.f_blocks else None,
+            figures.f_favail if figures.f_files else None,
+            max(1, figures.f_frsize) if whole else 1,
+            bool(figures.f_flag & getattr(os, "ST_RDONLY", 1)),
+        )
+    return Room()
+
+
+def can_grow_to(descriptor: int, size: int) -> bool:
+    """False if the file system or `ulimit -f` is known to stop this regular file short of `size`.
+
+    Nothing is written: Linux refuses to seek past the largest file that a file system can hold.
+    """
+    if sys.platform != "win32":
+        import resource
+
+        limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+        if limit != resource.RLIM_INFINITY and size > limit:
+            return False
+    position = os.lseek(descriptor, 0, os.SEEK_CUR)
+    try:
+        os.lseek(descriptor, size, os.SEEK_SET)
+    except OSError as error:
+        return error.errno not in (errno.EINVAL, errno.EFBIG)
+    os.lseek(descriptor, position, os.SEEK_SET)
+    return True
+
+
+def identity_of(descriptor: int | None) -> tuple[int, int]:
+    """What stays the same when a disk is mounted again, even under another device number.
+
+    That is the kind of its file system, and the id of those kinds that take it from their UUID.
+    """
+    kind = _type_of(descriptor)
+    if descriptor is not None and kind in (_EXT4, _BTRFS):
+        return kind, os.statvfs(descriptor).f_fsid
+    return kind, 0
+
+
+def syncs_as_a_whole(descriptor: int | None) -> bool:
+    """Whether one syncfs is as good as an fsync of every file.
+
+    It never reaches the daemon behind a FUSE mount, and before Linux 5.8 it reports no errors.
+    """
+    if _type_of(descriptor) not in (_EXT4, _XFS, _BTRFS, _F2FS, _TMPFS):
+        return False
+    return [int(number) for number in re.findall(r"\d+", os.uname().release)[:2]] >= [5, 8]
+
+
+def _type_of(place: int | bytes | None) -> int:
+    return file_system_type(place) if isinstance(place, int) else 0

@@ -1,0 +1,89 @@
+"""Checks a disk or file that `idnc receive -` is to write, before the first byte goes to it."""
+
+import errno
+import os
+import stat
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from idnc_net.content.mounts import MountTable, can_grow_to, room_of
+from idnc_net.content.platform_calls import device_size
+from idnc_net.errors import TransferError
+from idnc_net.units import format_size
+
+if sys.platform != "win32":
+    import fcntl
+
+
+def check_output(descriptor: int, size: int | None) -> int | None:
+    """Raise TransferError if `size` bytes, or any at all, cannot be written from its position.
+
+    For a disk, returns how many bytes fit.
+    """
+    status = os.fstat(descriptor)
+    if stat.S_ISREG(status.st_mode):
+        if size:
+            _check_file(descriptor, status, size)
+        return None
+    if sys.platform == "linux":
+        if _is_read_only(status.st_rdev):
+            raise _refusal("the output device is read-only")
+        if _is_in_use(descriptor, status.st_rdev):
+            raise _refusal("the output device, or a partition of it, is mounted or in use")
+    room = max(0, device_size(descriptor) - os.lseek(descriptor, 0, os.SEEK_CUR))
+    if size is not None and size > room:
+        raise _refusal(
+            f"the output device is too small: the transfer needs {format_size(size)} "
+            f"({size:,} bytes) and it has room for {format_size(room)} ({room:,} bytes)"
+        )
+    return room
+
+
+def _check_file(descriptor: int, status: os.stat_result, size: int) -> None:
+    appends = sys.platform != "win32" and fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_APPEND
+    start = status.st_size if appends else os.lseek(descriptor, 0, os.SEEK_CUR)
+    # Blocks that the file has already, to be overwritten or set aside beforehand, cost nothing.
+    allotted = 512 * getattr(status, "st_blocks", 0)
+    needed = size - max(allotted - start, min(allotted, status.st_size - start), 0)
+    if (free := room_of(descriptor).size) is not None and free < needed:
+        raise _refusal(
+            f"not enough disk space for the output: the transfer needs {format_size(needed)} and "
+            f"{format_size(free)} is free"
+        )
+    if not can_grow_to(descriptor, start + size):
+        raise _refusal(
+            f"a file of {format_size(start + size)} is too large for the output's file system, or "
+            "for the receiver's `ulimit -f`"
+        )
+
+
+def _is_read_only(device: int) -> bool:
+    with suppress(OSError):
+        flag = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/ro")
+        return flag.read_text().strip() == "1"
+    return False  # Then the first write finds out, and changes nothing.
+
+
+def _is_in_use(descriptor: int, device: int) -> bool:
+    """Linux refuses an exclusive open while a mount, swap, RAID or LVM has any part of a disk."""
+    try:
+        os.close(os.open(f"/proc/self/fd/{descriptor}", os.O_RDONLY | os.O_EXCL))
+    except OSError as error:
+        # A program that opened the disk itself, unlike a shell, may be the one that has claimed it.
+        if error.errno == errno.EBUSY and os.get_inheritable(descriptor):
+            return True
+        return any(_is_part_of(mounted, device) for mounted in MountTable().devices)
+    return False
+
+
+def _is_part_of(part: int, disk: int) -> bool:
+    inner, outer = (
+        Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}").resolve()
+        for number in (part, disk)
+    )
+    return inner.is_relative_to(outer)
+
+
+def _refusal(why: str) -> TransferError:
+    return TransferError(f"{why}; nothing was written")
