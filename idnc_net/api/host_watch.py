@@ -18,7 +18,11 @@ _LOOK_SHARE = 0.05
 
 
 class HostWatch:
-    """Looks at the host every second. A new interface or address is told with a Ready event."""
+    """Looks at the host every second.
+
+    A daemon tells of a new interface or address with another Ready event. Anything else uses a
+    notice, since its listener takes Ready for the start of its work.
+    """
 
     def __init__(
         self,
@@ -68,7 +72,8 @@ class HostWatch:
         ready = ready_event(self._network, self._attachment, self._driver.port.number)
         if ready != self._ready:
             self._ready = ready
-            self._driver.emit(ready)
+            moved = Notice("moved", f"now on {ready.interface} ({ready.address})")
+            self._driver.emit(ready if policy.may_move else moved)
         if forgone is None:
             return None
         return (

@@ -65,7 +65,8 @@ def assume_adapter(wanted: str | None, group: str) -> Adapter | None:
             probe.bind((text, 0, 0, index) if address.version == 6 else (text, 0))
     except OSError as error:
         raise NotReady(f"cannot use the address {address}: {error.strerror or error}") from None
-    name = scope or "unlisted"
+    # People are told to pass the name of a loopback interface to --interface.
+    name = scope or (str(address) if address.is_loopback else "unlisted")
     return Adapter(name=name, index=index, addresses=(address,), loopback=address.is_loopback)
 
 

@@ -193,6 +193,20 @@ async def test_daemons_outlive_a_change_of_their_interface(change, wanted, serve
         await until((copy / "later").exists)
 
 
+async def test_a_transfer_outlives_the_address_that_both_ends_were_given(served, copy, data_path):
+    add_adapter("lan0", "10.9.0.1/24")
+    network, log = Network(interface="10.9.0.1", data_path=data_path), Log()
+    receiving = asyncio.create_task(idnc_net.receive(copy, network=network, on_event=log.append))
+    sending = asyncio.create_task(idnc_net.send(served, network=network, receivers=1, rate=600e3))
+    await until(lambda: any(isinstance(event, idnc_net.ReceiveStarted) for event in log))
+
+    shell(CHANGES["address"][0])
+
+    assert (await sending).ok and (await receiving).ok
+    assert Notice("moved", "now on lan0 (10.9.0.7)") in log
+    assert log.places == [("lan0", "10.9.0.1")]
+
+
 async def test_the_default_name_follows_the_host_name(served, copy, monkeypatch):
     monkeypatch.setattr(socket, "gethostname", lambda: "localhost")
     log = Log()
