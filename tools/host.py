@@ -2,8 +2,8 @@
 
 import contextlib
 import os
-import select
 import subprocess
+import threading
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -71,18 +71,25 @@ class Process(subprocess.Popen[bytes]):
         if self.returncode is not None:
             return self.returncode
         deadline = time.monotonic() + timeout
-        with open(os.pidfd_open(self.pid), "rb", buffering=0) as ended:
-            while not select.select([ended], [], [], 0.02)[0]:
-                watch()
-                if time.monotonic() > deadline:
-                    self.kill()
-                    self.wait()
-                    raise LanError(f"Still running after {timeout:g} s: {self.args}\n{self.err}")
+        ended = threading.Event()
+        threading.Thread(target=self._signal_end, args=(ended,), daemon=True).start()
+        while not ended.wait(0.02):
+            watch()
+            if time.monotonic() > deadline:
+                self.kill()
+                self.wait()
+                raise LanError(f"Still running after {timeout:g} s: {self.args}\n{self.err}")
         self.seconds = time.monotonic() - self._started
         _, status, usage = os.wait4(self.pid, 0)
         self.cpu = usage.ru_utime + usage.ru_stime
         self.returncode = os.waitstatus_to_exitcode(status)
         return self.returncode
+
+    def _signal_end(self, ended: threading.Event) -> None:
+        """This takes a thread because some builds of Python lack `os.pidfd_open`."""
+        with contextlib.suppress(ChildProcessError):  # It was killed and collected meanwhile.
+            os.waitid(os.P_PID, self.pid, os.WEXITED | os.WNOWAIT)
+        ended.set()
 
     def memory(self, field: str = "VmRSS") -> int:
         """Bytes resident now, or with `VmHWM` at the peak; 0 once it has ended."""
