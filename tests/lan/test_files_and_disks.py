@@ -90,3 +90,27 @@ def test_a_full_disk_fails_that_receiver_alone():
             assert "space" in states[name]["reason"]
             assert not (disk / "payload").exists()
         assert exact_copies(payload, [roomy]) == 1
+
+
+def test_a_daemon_displaces_in_the_open_and_waits_for_its_disk():
+    with Lan() as lan:
+        (host,) = lan.receivers
+        aside = lan.sender.directory / "aside"
+        disk = host.mount_disk(host.directory, MB)
+        host.shell(f"mkdir {aside}; mount --bind {host.directory} {aside}")
+        (disk / "photos").mkdir()
+        (disk / "photos" / "precious").write_bytes(b"precious")
+        (daemon,) = listen([host], "--no-key")
+        photos = random_file(lan.sender.directory / "photos", 3)
+
+        host.run("umount", host.directory)
+        reason = outcome(send(lan, photos), status=1)["receivers"]["r1"]["reason"]
+        assert "is not what it was" in reason
+        assert list(host.directory.iterdir()) == []
+
+        host.run("mount", "--bind", aside, host.directory)
+        assert "displaced" in outcome(send(lan, photos))["receivers"]["r1"]["note"]
+        daemon.expect("displaced", 10)
+        assert (disk / "photos").read_bytes() == photos.read_bytes()
+        (kept,) = disk.glob(".idnc/displaced/*/photos/precious")
+        assert kept.read_bytes() == b"precious"
