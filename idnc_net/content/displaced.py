@@ -154,7 +154,7 @@ def expire(root: Directory) -> None:
             # The lock is the turn: whoever has it may be about to make a batch.
             with suppress(OSError):
                 idle = staging.descriptor is None or try_lock(staging.descriptor)
-                if idle and area.names() == [LOCK]:
+                if idle and set(area.names()) <= {LOCK}:
                     area.remove(LOCK)
                     staging.remove_if_empty(AREA)
                     root.remove_if_empty(STAGING)

@@ -72,6 +72,7 @@ class Installation:
                     if changed and len(self._changed) <= MAX_CHANGES_LISTED:
                         self._changed.append(self.current)
             in_bulk = self._can_sync_in_bulk and self._unsynced.count(True) > _MANY
+            in_bulk = in_bulk and self._stage.directory.sync_file_system()  # A sandbox may lack it.
             # Deepest first: filling a directory changes its time, and its mode may shut us out.
             for self.current in reversed(range(len(kinds))):
                 if kinds[self.current] == Kind.DIRECTORY:
@@ -137,8 +138,10 @@ class Installation:
             self._displace(index, parent, name, old)
         elif old and kind == Kind.DIRECTORY:
             parent.unlock(name, old)
-            self._unsynced[index] = old.st_ctime > self._recently
-            return old.st_mode & MODE_BITS != self._manifest.mode(index)
+            changed = old.st_mode & MODE_BITS != self._manifest.mode(index)
+            has_time = old.st_mtime_ns == self._manifest.times[index]
+            self._unsynced[index] = changed or not has_time or old.st_ctime > self._recently
+            return changed
         elif old and is_same_link(self._manifest, index, parent, old):
             return False
         elif kind == Kind.DIRECTORY:

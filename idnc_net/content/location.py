@@ -49,7 +49,8 @@ class Location:
 
     def _identify(self, root: Directory) -> tuple[bytes, tuple[int, int]]:
         root.own_status()  # Without `dir_fd`, this is what shows that it exists.
-        return MountTable().point_of(os.path.realpath(self.path)), identity_of(root.descriptor)
+        mount_point = MountTable().point_of(os.path.realpath(self.path))
+        return mount_point, identity_of(root.descriptor, mount_point)
 
     def _changed(self, why: str) -> TransferError:
         return TransferError(f"{show(self.path)} is not what it was: {why}")

@@ -101,14 +101,14 @@ def can_grow_to(descriptor: int, size: int) -> bool:
     return True
 
 
-def identity_of(descriptor: int | None) -> tuple[int, int]:
+def identity_of(descriptor: int | None, mount_point: bytes) -> tuple[int, int]:
     """What stays the same when a disk is mounted again, even under another device number.
 
     That is the kind of its file system, and the id of those kinds that take it from their UUID.
     """
     kind = _type_of(descriptor)
-    if descriptor is not None and kind in (_EXT4, _BTRFS):
-        return kind, os.statvfs(descriptor).f_fsid
+    if kind in (_EXT4, _BTRFS):  # Below the mount point, each btrfs subvolume has its own id.
+        return kind, os.statvfs(mount_point).f_fsid
     return kind, 0
 
 

@@ -33,6 +33,12 @@ def test_a_directory_that_a_file_displaces_is_kept_whole_and_told_of(tmp_path, b
     assert f"displaced 1 entry ('photos') to {kept.parent.relative_to(copy)}" in notice.message
 
 
+def test_things_are_displaced_where_two_names_cannot_be_swapped(tmp_path, exfat):
+    old, new = {"d": {"a": PHOTOS, "b": b"file"}}, {"d": {"a": b"file", "b": {"c": b"c"}}}
+    mirror(build(tmp_path / "in", new), copy := build(exfat(tmp_path / "out"), old))
+    assert (take_displaced(copy), content(copy)) == ([old], new)
+
+
 def test_the_notice_stays_short_and_older_versions_get_none(tmp_path):
     names = ["\N{SNOWMAN}\x1b" * 60 + str(n) for n in range(5)]
     copy = build(tmp_path / "out", dict.fromkeys(names, "link") | {"file": b"old", "link": "old"})
