@@ -72,10 +72,9 @@ def command(
     stage = Stage(receivers, loss, link, seed, rate, data_path)
 
     if not as_json:
-        print(
+        log.print_result(
             f"One sender and {wording.count(receivers, 'receiver')}, each a process on loopback.\n"
             f"The link carries {format_rate(rate)}; loss at each receiver is {loss}.",
-            flush=True,
         )
     outcomes = run(_perform(stage, path, suitable if size is None else size, coding, as_json))
     coded, resent = outcomes[0], outcomes[-1]
@@ -84,7 +83,7 @@ def command(
         repair = coded.repair and dataclasses.asdict(coded.repair)
         log.print_json(coded.json() | {"ok": ok, "seed": seed, "xor": repair, "arq": resent.json()})
     elif ok:
-        print("\n".join(demo_story.conclusion(coded, resent)))
+        log.print_result(*demo_story.conclusion(coded, resent))
     if not ok:
         raise typer.Exit(1)
 
@@ -115,12 +114,12 @@ async def _perform(
         source = Path(os.path.abspath(path)) if path else _random_file(Path(scratch), size)
         for settings in runs:
             if not quiet:
-                print(demo_story.heading(settings.encoder), flush=True)
+                log.print_result(demo_story.heading(settings.encoder))
             with open_display() as display:
                 outcome = await stage.run(source, Path(scratch), settings.keywords(), display)
             outcomes.append(outcome)
             if not quiet:
-                print("\n".join(demo_story.account(outcome, len(outcomes) == 1)), flush=True)
+                log.print_result(*demo_story.account(outcome, len(outcomes) == 1))
             if not outcome.ok:
                 log.error(outcome.reason or "the transfer fell short")
     return outcomes

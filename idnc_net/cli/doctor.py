@@ -32,12 +32,14 @@ def command(
         log.print_json(dataclasses.asdict(diagnosis))
     else:
         for finding in diagnosis.findings:
-            print(f"{finding.level:8} {finding.check:10} {finding.message}")
+            log.print_result(f"{finding.level:8} {finding.check:10} {finding.message}")
             if finding.advice:
-                print(textwrap.indent(finding.advice, " " * 20))
+                log.print_result(textwrap.indent(finding.advice, " " * 20))
         if diagnosis.ok:
-            print(f"The path to {wording.count(len(diagnosis.peers), 'peer')} works both ways.")
+            log.print_result(
+                f"The path to {wording.count(len(diagnosis.peers), 'peer')} works both ways."
+            )
         else:
-            print(f"Found {wording.count(problems, 'problem')}.")
+            log.print_result(f"Found {wording.count(problems, 'problem')}.")
     if not diagnosis.ok:
         raise typer.Exit(1)

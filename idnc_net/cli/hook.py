@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Self
 
 from idnc_net.cli import log, wording
+from idnc_net.net.workers import in_thread
 from idnc_net.protocol.events import Event, ReceiveResult
 from idnc_net.protocol.settings import check_duration
 from idnc_net.units import format_time
@@ -66,16 +67,23 @@ class Hook:
 
     async def _run(self, extra: dict[str, str]) -> None:
         inherited = {key: value for key, value in os.environ.items() if key != "NOTIFY_SOCKET"}
-        # It keeps our working directory, so that ./script never means a file that was received.
-        process = subprocess.Popen(
-            self._command,
-            shell=True,
-            env=inherited | extra,
-            stdin=subprocess.DEVNULL,
-            stdout=2,  # Ours is for JSON or the payload.
-            start_new_session=True,
-        )
+        started: list[subprocess.Popen[bytes]] = []
+
+        def start() -> None:
+            # It keeps our working directory, so that ./script never means a received file.
+            process = subprocess.Popen(
+                self._command,
+                shell=True,
+                env=inherited | extra,
+                stdin=subprocess.DEVNULL,
+                stdout=2,  # Ours is for JSON or the payload.
+                start_new_session=True,
+            )
+            started.append(process)
+
         try:
+            await in_thread(start)  # Starting waits for the disk that holds the shell.
+            (process,) = started
             if not await _ends_within(process, self._timeout):
                 self._fail(f"is stopped after {format_time(self._timeout)}; see --exec-timeout")
             elif process.returncode:
@@ -84,7 +92,8 @@ class Hook:
             self._fail("is stopped: shutting down")
             raise
         finally:
-            await _stop(process)
+            for process in started:
+                await _stop(process)
 
     def _fail(self, what: str) -> None:
         self.failures += 1

@@ -6,6 +6,10 @@ import os
 import sys
 from collections.abc import Iterator
 
+from idnc_net.cli.stdio import Input
+from idnc_net.cli.tty import in_background
+from idnc_net.errors import TransferError
+
 
 @contextlib.contextmanager
 def enter_key(*, stdin_is_payload: bool) -> Iterator[asyncio.Event | None]:
@@ -14,21 +18,19 @@ def enter_key(*, stdin_is_payload: bool) -> Iterator[asyncio.Event | None]:
     if terminal is None:
         yield None
         return
-    loop = asyncio.get_running_loop()
     pressed = asyncio.Event()
 
-    def read() -> None:
-        loop.remove_reader(terminal)
-        with contextlib.suppress(OSError):
-            if _in_foreground(terminal) and os.read(terminal, 4096):
+    async def listen() -> None:
+        with contextlib.suppress(TransferError):
+            if await Input(terminal).read():
                 pressed.set()
 
-    loop.add_reader(terminal, read)
+    listening = asyncio.create_task(listen())
+    listening.add_done_callback(lambda _: os.close(terminal))
     try:
         yield pressed
     finally:
-        loop.remove_reader(terminal)
-        os.close(terminal)
+        listening.cancel()
 
 
 def _open_terminal(stdin_is_payload: bool) -> int | None:
@@ -41,15 +43,7 @@ def _open_terminal(stdin_is_payload: bool) -> int | None:
         )
     except OSError:
         return None
-    if _in_foreground(terminal):
-        return terminal
-    os.close(terminal)
-    return None
-
-
-def _in_foreground(terminal: int) -> bool:
-    """A background job that reads its terminal is stopped."""
-    try:
-        return os.tcgetpgrp(terminal) == os.getpgrp()
-    except OSError:  # Not our controlling terminal, so job control does not apply.
-        return True
+    if in_background(terminal):
+        os.close(terminal)
+        return None
+    return terminal

@@ -4,7 +4,7 @@ import gc
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from idnc_net.cli import log
@@ -35,8 +35,17 @@ def main() -> NoReturn:
 
 def run(arguments: Sequence[str]) -> int:
     """Run one command line and return its exit status."""
+    status = FELL_SHORT
     try:
-        status = _dispatch(arguments)
+        status = _status_of(lambda: _dispatch(arguments))
+    finally:
+        ending = _status_of(lambda: log.finish(failed=status != 0))
+    return status or ending
+
+
+def _status_of(step: Callable[[], int | None]) -> int:
+    try:
+        status = step() or 0
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from idnc_net.cli import log
+from idnc_net.cli.tty import is_terminal
 
 _SECONDS_BETWEEN_LINES = 10.0
 _SECONDS_OF_HISTORY = 8.0
@@ -32,15 +33,18 @@ class Display(Protocol):
 
 
 @contextlib.contextmanager
-def open_display() -> Iterator[Display]:
-    """The display that suits stderr."""
-    if sys.stderr.isatty() and os.environ.get("TERM") != "dumb":
-        from idnc_net.cli.terminal import live_display
+def open_display(*, bars: bool = True) -> Iterator[Display]:
+    """The display that suits stderr. Turn `bars` off if others may write to the same terminal."""
+    display: Display = _Lines()
+    if bars and is_terminal(sys.stderr) and os.environ.get("TERM") != "dumb":
+        from idnc_net.cli.terminal import Bars
 
-        with live_display() as display:
-            yield display
-    else:
-        yield _Lines()
+        if (drawn := Bars(log.queues().stderr)).supported:
+            display = drawn
+    try:
+        yield display
+    finally:
+        display.show([])
 
 
 class _Lines:

@@ -9,6 +9,8 @@ from idnc_net.cli import log, options, wording
 from idnc_net.cli.framing import Framing, Splitter
 from idnc_net.cli.keyboard import enter_key
 from idnc_net.cli.running import run
+from idnc_net.cli.stdio import Input
+from idnc_net.cli.tty import is_terminal
 from idnc_net.cli.values import time_option
 from idnc_net.errors import InputError
 from idnc_net.protocol.events import Event, Notice, Ready, ReceiverChanged, SendResult, SendStarted
@@ -68,8 +70,7 @@ def command(
         log.print_json(wording.result_json(result) | {"messages": messages})
     else:
         published = f"in {wording.count(messages, 'message')} published to"
-        for line in wording.summary(result, published, "subscriber"):
-            print(line)
+        log.print_result(*wording.summary(result, published, "subscriber"))
     if not result.ok:
         raise typer.Exit(1)
 
@@ -89,7 +90,7 @@ async def _publish(
                     log.info(f"    idnc subscribe{flags}{network.peer_flags(event)}")
             case SendStarted():
                 log.info(f"publishing to {wording.count(event.receivers, 'subscriber')}")
-                if framing == "lines" and sys.stdin.isatty():
+                if framing == "lines" and is_terminal(sys.stdin):
                     log.info("each line that you type is a message; Ctrl-D ends the stream")
             case ReceiverChanged(state) if state.status in ("failed", "lost"):
                 log.warning(wording.receiver_change(state))
@@ -109,9 +110,7 @@ async def _publish(
 
 
 async def _copy_input(publisher: "Publisher", splitter: Splitter) -> int:
-    from idnc_net.cli.stdio import Stream
-
-    stdin, count = Stream(sys.stdin.fileno()), 0
+    stdin, count = Input(sys.stdin.fileno()), 0
     while True:
         chunk = await stdin.read()
         for message in splitter.feed(chunk):

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import stat
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
@@ -14,6 +15,7 @@ from idnc_net.cli.daemon import Observer, announce, print_event
 from idnc_net.cli.progress import open_display
 from idnc_net.cli.receiver_view import ReceiverView
 from idnc_net.cli.running import run
+from idnc_net.cli.tty import is_terminal
 from idnc_net.cli.values import size_option, time_option
 from idnc_net.errors import InputError, TransferError
 from idnc_net.protocol.events import Event, ReceiveResult, ReceiveStarted
@@ -48,7 +50,7 @@ def command(
         typer.Option(
             "--exec",
             metavar="<command>",
-            help="A shell command to run after each verified transfer. It finds the names in "
+            help="A shell command to run after each complete transfer. It finds the names in "
             "$IDNC_TRANSFER_NAMES, the first one's path in $IDNC_TRANSFER_PATH and what is new in "
             "$IDNC_TRANSFER_CHANGED_PATHS.",
         ),
@@ -103,14 +105,17 @@ def command(
         raise typer.Exit(1)
 
 
-class _NoProgress:
-    def show(self, rows: object) -> None:
-        """Show nothing."""
-
-
 def _stdout() -> BinaryIO:
     # Not sys.stdout's own buffer, whose lock a write to a stalled reader would hold at exit.
     return os.fdopen(sys.stdout.fileno(), "wb", buffering=0, closefd=False)
+
+
+def _terminal_is_ours(destination: str | BinaryIO) -> bool:
+    """Bars would be drawn over a payload on the terminal, or over the output of its reader."""
+    if isinstance(destination, str):
+        return True
+    mode = os.fstat(destination.fileno()).st_mode
+    return not (is_terminal(destination) or stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode))
 
 
 async def _receive(
@@ -136,9 +141,7 @@ async def _receive(
 
     ok = False
     async with contextlib.AsyncExitStack() as stack:
-        # Bars would be drawn over a payload that goes to the same terminal.
-        hidden = not isinstance(destination, str) and destination.isatty()
-        display = _NoProgress() if hidden else stack.enter_context(open_display())
+        display = stack.enter_context(open_display(bars=_terminal_is_ours(destination)))
         observers.insert(0, ReceiverView(display).handle)
         receiver = Receiver(destination, on_event=on_event, **settings)
         if hook is not None:

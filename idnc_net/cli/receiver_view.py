@@ -70,15 +70,20 @@ def _log_result(result: ReceiveResult) -> None:
     if not result.ok:
         log.error(f"the transfer {origin} failed: {result.reason}")
         return
+    size, assumed = format_size(result.bytes), ""
+    if result.assumed_bytes:
+        split = wording.checked(result.bytes, result.assumed_bytes)
+        assumed = f" ({split}; --checksum at the sender compares content)"
     if not result.changed:
-        log.info(f"already up to date with {format_size(result.bytes)} {origin}")
+        log.info(f"already up to date with {size} {origin}{assumed}")
         return
     paths = result.names if result.changed_paths == (".",) else result.changed_paths
     names = ", ".join(printable(path, 80) for path in paths[:_NAMES_SHOWN])
     if len(paths) > _NAMES_SHOWN:
         names += f" and {len(paths) - _NAMES_SHOWN:,} more"
     log.info(
-        f"verified {format_size(result.bytes)} {origin} in {format_time(result.seconds)}, "
+        f"{'updated' if assumed else 'verified'} {size} {origin}{assumed} "
+        f"in {format_time(result.seconds)}, "
         f"{result.loss:.1%} loss, {wording.count(result.repaired, 'packet')} repaired"
         + (f": {names}" if names else "")
     )

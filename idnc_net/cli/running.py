@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import logging
 import os
 import signal
 import socket
@@ -13,6 +14,8 @@ from typing import Any, TypeVar
 
 import typer
 
+from idnc_net.cli import log
+
 T = TypeVar("T")
 _COLLECT_EVERY = 700
 _ECHO_SECONDS = 1.0
@@ -20,17 +23,31 @@ _ECHO_SECONDS = 1.0
 
 
 def run(work: Coroutine[Any, Any, T], *, daemon: bool = False) -> T:
-    """Return the result. A signal ends it with status 130, but SIGTERM ends a daemon with 0."""
+    """Return the result. A signal ends it with status 130, but SIGTERM ends a daemon with 0.
+
+    From here until the command ends, all output goes through the queues of `log`.
+    """
     # The imports are done. From here on garbage must not pile up, as it may while `main` starts.
     gc.freeze()
     gc.set_threshold(_COLLECT_EVERY)
     caught: list[tuple[int, float]] = []
+    failures: list[Exception] = []
     # Only the selector loop can watch a socket. It is the default everywhere but on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         loop = runner.get_loop()
         task = loop.create_task(work)
 
+        def output_failed(error: Exception) -> None:
+            failures.append(error)
+            with contextlib.suppress(RuntimeError):  # The loop has closed; `log.finish` tells.
+                loop.call_soon_threadsafe(task.cancel)
+
+        output = log.start_queueing(output_failed)
+        output.patient = not daemon
+        logging.lastResort = _ToLog(logging.WARNING)
+
         def stop(number: int, _: FrameType | None) -> None:
+            output.patient = False
             if not caught:
                 caught.append((number, loop.time()))
                 loop.call_soon_threadsafe(task.cancel)
@@ -42,12 +59,22 @@ def run(work: Coroutine[Any, Any, T], *, daemon: bool = False) -> T:
             with _woken_by_signals(loop):
                 return loop.run_until_complete(task)
         except asyncio.CancelledError:
+            if failures and not caught:
+                raise failures[0] from None
             if not caught:
                 raise
             raise typer.Exit(0 if daemon and caught[0][0] != signal.SIGINT else 130) from None
         finally:
             for number, handler in previous.items():
                 signal.signal(number, handler)
+
+
+class _ToLog(logging.Handler):
+    """Takes what libraries such as asyncio would write straight to stderr."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        for line in self.format(record).splitlines():
+            log.warning(line)
 
 
 def _stop_signals() -> list[int]:

@@ -46,7 +46,8 @@ def command(
     """Send files, directories or stdin to every receiver at once.
 
     They land in each receiver's directory under their last name, as with cp -r. The exit status
-    is 0 only if every receiver has verified everything.
+    is 0 only if every receiver is complete. All that is sent is verified. A file that a receiver
+    already has with the same size and time is taken as up to date, unless --checksum is given.
     """
     if "-" in paths and len(paths) > 1:
         raise InputError("stdin (-) cannot be sent together with other paths")
@@ -68,8 +69,7 @@ def command(
     if as_json:
         log.print_json(wording.result_json(result))
     else:
-        for line in wording.summary(result):
-            print(line, flush=True)
+        log.print_result(*wording.summary(result))
     if not result.ok:
         raise TransferError(result.reason or "the transfer fell short")
 

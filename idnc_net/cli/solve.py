@@ -10,6 +10,7 @@ import typer
 
 from idnc_net.cli import log
 from idnc_net.cli.trial_progress import explaining_the_wait
+from idnc_net.cli.tty import is_terminal
 from idnc_net.cli.values import choice_option, time_option
 from idnc_net.errors import InputError
 from idnc_net.units import format_time
@@ -73,7 +74,7 @@ def command(
     if plot:
         check_plot(plot)
     if str(file) == "-":
-        if sys.stdin.isatty():
+        if is_terminal(sys.stdin):
             log.info("Type or paste the state, then press Ctrl-D.")
         state = parse_state(sys.stdin.buffer.read(MAX_FILE_BYTES + 1), _window(packets))
     else:

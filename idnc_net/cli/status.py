@@ -37,9 +37,11 @@ def command(
     if as_json:
         log.print_json(dataclasses.asdict(found))
     elif found.senders or found.receivers:
-        print("\n".join(_table(found)))
+        log.print_result(*_table(found))
     elif not found.mismatches:
-        print("No sender or receiver answered. If one is running, `idnc doctor` finds out why.")
+        log.print_result(
+            "No sender or receiver answered. If one is running, `idnc doctor` finds out why."
+        )
 
 
 def _table(found: "GroupStatus") -> list[str]:

@@ -3,7 +3,7 @@
 import base64
 import dataclasses
 import json
-import sys
+from collections import deque
 from typing import Annotated, Any
 
 import typer
@@ -18,6 +18,7 @@ from idnc_net.protocol.events import Event, Notice, Ready, ReceiveResult, Receiv
 from idnc_net.units import format_size
 
 _WRITE_BYTES = 2**18
+_MOST_ENDINGS = 256
 _GAP_REASONS = {
     "late": "published before this subscriber joined",
     "expired": "past the deadline",
@@ -69,20 +70,47 @@ def command(
 
 async def _subscribe(settings: dict[str, Any], framing: str, *, as_json: bool) -> None:
     from idnc_net import Subscriber
-    from idnc_net.cli.stdio import Stream
 
-    stdout, output = Stream(sys.stdout.fileno()), bytearray()
-    async with Subscriber(on_event=_log_event, **settings) as subscriber:
-        async for item in subscriber:
-            if as_json:
-                output += framed(json.dumps(_document(item)).encode(), framing)
-            elif isinstance(item, Message):
-                output += framed(item.data, framing)
-            else:
-                log.warning(_describe(item))
-            if not subscriber.backlog or len(output) >= _WRITE_BYTES:
-                await stdout.write(bytes(output))
-                output.clear()
+    # A publisher's end is logged after the items that were unread when it came.
+    endings: deque[tuple[int, ReceiveResult]] = deque()
+    stdout, output, taken = log.queues(), bytearray(), 0
+
+    def on_event(event: Event) -> None:
+        if isinstance(event, ReceiveResult) and (subscriber.backlog or output or endings):
+            endings.append((taken + subscriber.backlog, event))
+            if len(endings) > _MOST_ENDINGS:
+                _log_event(endings.popleft()[1])
+        else:
+            _log_event(event)
+
+    def write() -> None:
+        if output:
+            stdout.result(bytes(output))
+            output.clear()
+
+    subscriber = Subscriber(on_event=on_event, **settings)
+    try:
+        async with subscriber:
+            async for item in subscriber:
+                taken += 1
+                if as_json:
+                    output += framed(json.dumps(_document(item)).encode(), framing)
+                elif isinstance(item, Message):
+                    output += framed(item.data, framing)
+                else:
+                    write()
+                    log.warning(_describe(item))
+                if not subscriber.backlog or len(output) >= _WRITE_BYTES:
+                    write()
+                    if endings or stdout.backlog >= _WRITE_BYTES:
+                        await stdout.results_written()
+                    while endings and (endings[0][0] <= taken or not subscriber.backlog):
+                        _log_event(endings.popleft()[1])
+    finally:
+        write()
+        for _, event in endings:
+            _log_event(event)
+    await stdout.results_written()
 
 
 def _document(item: Message | Gap) -> dict[str, Any]:

@@ -1,41 +1,42 @@
 """Progress bars. Imported only on a terminal, because rich is slow to load."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
+import io
+import os
+import sys
+from collections.abc import Sequence
 
 from rich.console import Console
-from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from idnc_net.cli.progress import Display, Row
+from idnc_net.cli.outlet import Outlet
+from idnc_net.cli.progress import Row
 
-# Drawing holds up the event loop, so the number of bars must not grow with the audience.
+# Drawing competes with the event loop for the interpreter, so it must not grow with the audience.
 _MOST_ROWS = 17
 
 
-@contextlib.contextmanager
-def live_display() -> Iterator[Display]:
-    """Bars below the log, which vanish at the end."""
-    console = Console(stderr=True, soft_wrap=True, highlight=False)
-    live = Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False)
-    try:
-        yield _Bars(live)
-    finally:
-        live.stop()
+class Bars:
+    """Bars below the log. The outlet's thread draws the latest rows whenever it can write."""
 
+    def __init__(self, outlet: Outlet) -> None:
+        self._outlet = outlet
+        self._page = _Page()
+        self._console = Console(file=self._page, force_terminal=True, highlight=False)
 
-class _Bars:
-    def __init__(self, live: Live) -> None:
-        self._live = live
+    @property
+    def supported(self) -> bool:
+        """Whether the terminal can move its cursor, which old Windows consoles cannot."""
+        return not self._console.legacy_windows
 
     def show(self, rows: Sequence[Row]) -> None:
-        if not rows:
-            self._live.update("")
-            self._live.stop()
-            return
-        width, height = self._live.console.size
+        """Replace what is shown."""
+        self._outlet.set_footer((lambda: self.draw(rows)) if rows else None)
+
+    def draw(self, rows: Sequence[Row]) -> bytes:
+        """Whole lines that fit the screen."""
+        width, height = self._console.size
         room = max(1, min(_MOST_ROWS, height - 3))
         bar_width = max(5, min(30, width - 66))
         table = Table.grid(padding=(0, 2))
@@ -53,6 +54,16 @@ class _Bars:
             table.add_row(Text(row.label, style), bar, Text(row.detail, style))
         if len(rows) > room:
             table.add_row(f"and {len(rows) - room} more")
-        self._live.update(table)
-        self._live.start()
-        self._live.refresh()
+        self._console.print(table, width=width - 1)  # A line that wraps would not be erased.
+        text = self._page.getvalue()
+        self._page.seek(0)
+        self._page.truncate()
+        return text.replace("\n", os.linesep).encode(sys.stderr.encoding, "replace")
+
+
+class _Page(io.StringIO):
+    """Takes the place of stderr for rich, so that drawing never touches the terminal."""
+
+    @property
+    def encoding(self) -> str:  # type: ignore[override]
+        return sys.stderr.encoding

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from idnc_net.cli import log
+from idnc_net.cli.tty import is_terminal
 
 _REDRAW_SECONDS = 0.1
 _LONG_WAIT_SECONDS = 1.0
@@ -16,7 +17,7 @@ _LONG_WAIT_SECONDS = 1.0
 def explaining_the_wait(message: str) -> Iterator[None]:
     """Say this if the work turns out to be long. Silent without a terminal."""
     timer = threading.Timer(_LONG_WAIT_SECONDS, log.info, [message])
-    if sys.stderr.isatty():
+    if is_terminal(sys.stderr):
         timer.start()
     try:
         yield
@@ -27,7 +28,7 @@ def explaining_the_wait(message: str) -> Iterator[None]:
 @contextlib.contextmanager
 def trial_progress() -> Iterator[Callable[[str, int, int], None]]:
     """A function that takes a stage, the work done and its total. Silent without a terminal."""
-    if not sys.stderr.isatty():
+    if not is_terminal(sys.stderr):
         yield lambda stage, done, total: None
         return
     from rich.console import Console

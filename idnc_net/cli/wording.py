@@ -52,7 +52,8 @@ def receiver_change(state: ReceiverState) -> str:
     who = f"{state.name} ({state.address})"
     if state.status in ("waiting", "receiving"):
         return f"{who} is slower than the others" if state.slow else f"{who} joined"
-    return f"{who}: {state.status}" + (f": {state.reason}" if state.reason else "")
+    detail = state.reason or _assumption(state, None)
+    return f"{who}: {state.status}" + (f": {detail}" if detail else "")
 
 
 def progress(event: SendProgress, seconds_left: float | None) -> str:
@@ -81,14 +82,22 @@ def summary(result: SendResult, outcome: str = "verified by", noun: str = "recei
     if not result.receivers:
         return []
     rows = [(noun, "address", "status", "loss", "")]
-    rows += [(r.name, r.address, r.status, f"{r.loss:.1%}", _remarks(r)) for r in result.receivers]
+    rows += [
+        (r.name, r.address, r.status, f"{r.loss:.1%}", _remarks(r, result.bytes))
+        for r in result.receivers
+    ]
     lines = columns(rows, "<<<><")
     complete = Counter(r.status for r in result.receivers)["complete"]
     audience = count(max(len(result.receivers), result.expected or 0), noun)
-    lines.append(
-        f"{format_size(result.bytes)} {outcome} {complete} of {audience} "
-        f"in {format_time(result.seconds)}"
-    )
+    size, time_taken = format_size(result.bytes), format_time(result.seconds)
+    assuming = [r for r in result.receivers if r.status == "complete" and r.assumed_bytes != 0]
+    outcome = "up to date at" if assuming else outcome
+    lines.append(f"{size} {outcome} {complete} of {audience} in {time_taken}")
+    if assuming:
+        lines.append(
+            f"Not everything was compared by content at {count(len(assuming), noun)}. "
+            "Send with --checksum to compare every file."
+        )
     lines.append(
         f"{format_size(result.wire_bytes)} on the wire: "
         f"{count(result.packets.data, 'data packet')}, {count(result.packets.repair, 'repair')}"
@@ -98,9 +107,25 @@ def summary(result: SendResult, outcome: str = "verified by", noun: str = "recei
     return lines
 
 
-def _remarks(state: ReceiverState) -> str:
+def checked(size: int | None, assumed: int) -> str:
+    """How much of a transfer was verified, and how much was only taken as up to date."""
+    taken = f"{format_size(assumed)} taken as up to date by size and time"
+    return f"{format_size(size - assumed)} verified, {taken}" if size and size > assumed else taken
+
+
+def _assumption(state: ReceiverState, size: int | None) -> str | None:
+    if state.status != "complete" or state.assumed_bytes == 0:
+        return None
+    if state.assumed_bytes is None:
+        return "held some of it already, and is too old a version to say if it compared that"
+    return checked(size, state.assumed_bytes)
+
+
+def _remarks(state: ReceiverState, size: int) -> str:
     remarks = [
         state.reason,
+        _assumption(state, size),
+        state.note,
         "slow" if state.slow else None,
         count(state.local_drops, "local drop") if state.local_drops else None,
     ]

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import sys
+import threading
 from dataclasses import replace
 from pathlib import Path
 
@@ -72,6 +73,20 @@ async def test_a_command_that_hangs_is_ended_with_its_children(tmp_path, monkeyp
     with open(held, "rb") as pipe:
         assert pipe.read() == b"up\n"  # It reads to the end only once the child is gone.
     assert runner.failures == 1
+
+
+async def test_a_slow_start_does_not_block_the_loop(tmp_path, monkeypatch):
+    start, loop, turned = hook.subprocess.Popen, asyncio.get_running_loop(), []
+
+    def slow(*arguments, **options):
+        loop.call_soon_threadsafe((turn := threading.Event()).set)
+        turned.append(turn.wait(5))
+        return start(*arguments, **options)
+
+    monkeypatch.setattr(hook.subprocess, "Popen", slow)
+    async with Hook("true", tmp_path, 60) as runner:
+        runner.handle(result("a"))
+    assert turned == [True]
 
 
 async def test_shutdown_does_not_wait_for_ever(tmp_path, monkeypatch, capfd):

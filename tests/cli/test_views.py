@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 
 from idnc_net.cli import wording
-from idnc_net.cli.progress import Row, Speedometer
+from idnc_net.cli.progress import Row, Speedometer, open_display
 from idnc_net.cli.receiver_view import ReceiverView
 from idnc_net.cli.sender_view import progress_rows
-from idnc_net.cli.terminal import live_display
+from idnc_net.cli.terminal import Bars
 from idnc_net.protocol.events import (
     PacketCounts,
     ReceiveResult,
@@ -58,15 +58,43 @@ def test_the_log_names_what_changed_or_else_what_was_sent(paths, shown, capsys):
     result = ReceiveResult(
         "1", "lab", "192.0.2.1", True, None, 9, 1.0, 0, 0, ("site",), True, paths
     )
-    with live_display() as display:
+    with open_display() as display:
         ReceiverView(display).handle(result)
     assert capsys.readouterr().err.rstrip().endswith(shown)
 
 
-def test_bars_take_names_literally_and_fit_the_screen(monkeypatch, capsys):
-    monkeypatch.setenv("FORCE_COLOR", "1")
-    monkeypatch.setenv("TERM", "xterm")
-    with live_display() as display:
-        display.show([Row("[/bold] :smile:", 0.5, "x")] * 1000)
-    screen = capsys.readouterr().err
+def test_bars_take_names_literally_and_fit_the_screen():
+    screen = Bars(None).draw([Row("[/bold] :smile:", 0.5, "x")] * 1000).decode()
     assert "[/bold] :smile:" in screen and " more" in screen
+
+
+@pytest.mark.parametrize(
+    ("assumed", "remark"),
+    [
+        (10**6, "  1 MB taken as up to date by size and time"),
+        (750_000, "250 kB verified, 750 kB taken as up to date by size and time"),
+        (None, "too old a version to say"),
+    ],
+)
+def test_the_summary_calls_verified_only_what_was_compared(assumed, remark):
+    receivers = (replace(GOOD, status="complete", assumed_bytes=assumed),)
+    result = SendResult(True, 10**6, 1.0, "packing", PACKETS, receivers, 1000, 1, None)
+    _, row, total, advice, _ = wording.summary(result)
+    assert remark in row and "verified" not in total and "--checksum" in advice
+
+
+def test_the_summary_shows_what_a_receiver_wants_known():
+    receivers = (replace(GOOD, status="complete", note="displaced photos"),)
+    result = SendResult(True, 10**6, 1.0, "packing", PACKETS, receivers, 1000, 1, None)
+    _, row, total, _ = wording.summary(result)
+    assert "displaced photos" in row and "1 MB verified by 1 of 1" in total
+
+
+@pytest.mark.parametrize(("changed", "assumed"), [(True, 750_000), (False, 10**6)])
+def test_a_receiver_calls_verified_only_what_it_compared(changed, assumed, capsys):
+    result = ReceiveResult("1", "lab", "192.0.2.1", True, None, 10**6, 1.0, 0, 0, ("site",))
+    with open_display() as display:
+        ReceiverView(display).handle(replace(result, changed=changed, assumed_bytes=assumed))
+    said = capsys.readouterr().err
+    assert "by size and time" in said and "--checksum" in said
+    assert said.count("verified") == said.count("250 kB verified") == changed
