@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AsyncExitStack
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, cast
 
@@ -12,14 +13,16 @@ from idnc_net.api.ends import Listener, ignore
 from idnc_net.api.sender_end import open_sender, result_of
 from idnc_net.coding.encoder import Encoder
 from idnc_net.coding.registry import get_encoder
-from idnc_net.content.tree_source import TreeSource
+from idnc_net.content.listing import Listing
+from idnc_net.content.manifest import Kind
+from idnc_net.content.tree_source import TreeSource, TreeSupply
 from idnc_net.errors import InputError
 from idnc_net.net.settings import Network
-from idnc_net.net.workers import in_thread
-from idnc_net.protocol.events import Event, FirstPass, Notice, SendResult
-from idnc_net.protocol.payload import Source
+from idnc_net.net.workers import in_thread, stop_task
+from idnc_net.protocol.events import Event, Notice, SendResult, SendStarted
 from idnc_net.protocol.settings import Feedback, SenderSettings, Slow
 from idnc_net.protocol.stored_supply import supply_for
+from idnc_net.protocol.supply import Supply
 
 PathLike = str | os.PathLike[str]
 _WARNINGS_SHOWN = 100
@@ -66,78 +69,78 @@ async def send(
     )
     attachment = await network.attach()
     async with AsyncExitStack() as stack:
-        source: Source
+        supply: Supply
         if hasattr(paths, "read"):
             from idnc_net.content.pipe import PipeSource
 
-            source = PipeSource(cast(BinaryIO, paths), stream_name)
+            pipe = PipeSource(cast(BinaryIO, paths), stream_name)
+            stack.callback(pipe.close)
+            supply, is_sent = supply_for(pipe), partial(_is_stream, cast(BinaryIO, paths))
         else:
             named = [paths] if isinstance(paths, str | os.PathLike) else paths
-            source = await scan(named, exclude, listener, checksum=checksum)
-        stack.callback(source.close)
+            tree = await _scan(named, exclude, listener, checksum=checksum)
+            stack.callback(tree.close)
+            supply, is_sent = TreeSupply(tree), partial(_is_listed, tree.listing)
+            listener = _learning(tree, listener, stack)
         if record is not None:
-            listener = _recording(Path(record), listener, stack)
+            from idnc_net.api.recording import recording
+
+            listener = await stack.enter_async_context(recording(Path(record), is_sent, listener))
         sender = open_sender(
-            supply_for(source),
-            settings,
-            network,
-            attachment,
-            name=name,
-            on_event=listener,
-            start=start,
+            supply, settings, network, attachment, name=name, on_event=listener, start=start
         )
         return await result_of(await stack.enter_async_context(sender))
 
 
-async def scan(
-    paths: Iterable[PathLike],
-    exclude: Iterable[str],
-    on_event: Listener,
-    *,
-    checksum: bool,
-    contents: bool = False,
-) -> TreeSource:
-    """List the trees off the event loop."""
-    roots: Sequence[Path] = [_path(path) for path in paths]
-    patterns = (exclude,) if isinstance(exclude, str) else tuple(exclude)
-    stop = threading.Event()
-    warnings: list[str] = []
-
-    def warn(message: str) -> None:
-        if len(warnings) <= _WARNINGS_SHOWN:
-            more = len(warnings) == _WARNINGS_SHOWN
-            warnings.append("more special files are skipped and not listed" if more else message)
-
-    def build() -> TreeSource:
-        return TreeSource(
-            roots, exclude=patterns, checksum=checksum, contents=contents, warn=warn, stop=stop
-        )
-
-    source = await in_thread(build, stop.set)
-    for message in warnings:
-        on_event(Notice("skipped", message))
-    return source
-
-
-def _path(path: PathLike) -> Path:
+def checked_path(path: PathLike) -> Path:
     if not os.fspath(path):  # Path("") is the working directory, which nobody means.
         raise InputError("a path is empty")
     return Path(path)
 
 
-def _recording(path: Path, listener: Listener, stack: AsyncExitStack) -> Listener:
-    from idnc_net.channel.trace import TraceWriter
+def tell_skipped(warnings: Sequence[str], listener: Listener) -> None:
+    """Pass on the first warnings about entries that are left out, and count the rest."""
+    for message in warnings[:_WARNINGS_SHOWN]:
+        listener(Notice("skipped", message))
+    if (more := len(warnings) - _WARNINGS_SHOWN) > 0:
+        listener(Notice("skipped", f"{more:,} more entries are skipped and not listed"))
 
-    trace = TraceWriter(path)
 
-    async def close() -> None:
-        if not await in_thread(trace.close):
-            listener(Notice("no-trace", f"no first pass was sent, so {path} was not written"))
+async def _scan(
+    paths: Iterable[PathLike], exclude: Iterable[str], listener: Listener, *, checksum: bool
+) -> TreeSource:
+    """List the trees off the event loop."""
+    roots, stop = [checked_path(path) for path in paths], threading.Event()
+    warnings: list[str] = []
+    build = partial(
+        TreeSource, roots, exclude=exclude, checksum=checksum, warn=warnings.append, stop=stop
+    )
+    source = await in_thread(build, stop.set)
+    tell_skipped(warnings, listener)
+    return source
 
-    def record(event: Event) -> None:
-        if isinstance(event, FirstPass):
-            trace.add(event.packets, event.losses)
+
+def _learning(source: TreeSource, listener: Listener, stack: AsyncExitStack) -> Listener:
+    """Let the source hash files during the wait for receivers, when there is nothing else to do."""
+    started = threading.Event()
+    learner = asyncio.create_task(in_thread(partial(source.learn, started), started.set))
+    stack.push_async_callback(stop_task, learner)
+
+    def relay(event: Event) -> None:
+        if isinstance(event, SendStarted):
+            started.set()
         listener(event)
 
-    stack.push_async_callback(close)
-    return record
+    return relay
+
+
+def _is_stream(stream: BinaryIO, status: os.stat_result) -> bool:
+    return hasattr(stream, "fileno") and os.path.samestat(os.fstat(stream.fileno()), status)
+
+
+def _is_listed(listing: Listing, status: os.stat_result) -> bool:
+    return any(
+        os.path.samestat(os.stat(listing.location(index)), status)
+        for index, size in enumerate(listing.columns.sizes)
+        if size == status.st_size and listing.columns.kinds[index] == Kind.FILE
+    )

@@ -23,8 +23,8 @@ def announce(event: Event) -> None:
     match event:
         case Ready():
             status = f"on {event.interface}, group {event.group} port {event.port}"
-        case Notice(code="waiting-for-interface"):
-            # An unplugged cable must neither hold up the boot nor time the unit out.
+        case Notice(code="waiting-for-interface" | "scanning"):
+            # Neither an unplugged cable nor a large tree may time the unit out.
             status = printable(event.message)
         case _:
             return

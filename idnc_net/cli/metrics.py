@@ -1,4 +1,7 @@
-"""Prometheus metrics. Every label value is a constant here, so peers cannot add series."""
+"""Prometheus metrics. Every label value is a constant here, so peers cannot add series.
+
+Scrapes run in a thread of their own. So `handle` replaces a collection instead of changing it.
+"""
 
 import contextlib
 import time
@@ -14,6 +17,7 @@ from idnc_net.cli import log
 from idnc_net.errors import InputError
 from idnc_net.protocol.events import (
     Event,
+    Notice,
     Ready,
     ReceiverChanged,
     ReceiveResult,
@@ -66,7 +70,7 @@ class ReceiverMetrics(Collector):
             case Ready():
                 self._ready = True
             case ReceiveResult():
-                self._transfers["complete" if event.ok else "failed"] += 1
+                self._transfers = _one_more(self._transfers, "complete" if event.ok else "failed")
                 self._last_loss = event.loss
                 if event.ok:
                     self._bytes += event.bytes
@@ -95,6 +99,7 @@ class SenderMetrics(Collector):
 
     def __init__(self) -> None:
         self._ready = False
+        self._skipped = 0
         self._deliveries = dict.fromkeys(("complete", "failed", "lost", "dropped"), 0)
         self._totals: Counter[str] = Counter()
         self._seen: Counter[str] = Counter()
@@ -105,10 +110,12 @@ class SenderMetrics(Collector):
         match event:
             case Ready():
                 self._ready = True
+            case Notice(code="waiting-for-interface" | "scanning" | "source"):
+                self._ready = False
             case ReceiverChanged(state) if state.status in self._deliveries:
-                self._deliveries[state.status] += 1
+                self._deliveries = _one_more(self._deliveries, state.status)
             case SendStarted():
-                self._seen = Counter()
+                self._ready, self._skipped, self._seen = True, event.skipped, Counter()
             case SendProgress(packets=packets):
                 seen = Counter(
                     data=packets.data,
@@ -125,7 +132,8 @@ class SenderMetrics(Collector):
         active = [r for r in latest.receivers if r.status == "receiving"] if latest else []
         packets = {kind: totals[kind] for kind in ("data", "repair", "control")}
         rate = latest.rate if latest and active else 0
-        yield _gauge("ready", "1 once the sockets are open", self._ready)
+        yield _gauge("ready", "1 while the directory is on offer", self._ready)
+        yield _gauge("skipped_entries", "Entries that are unreadable or too busy", self._skipped)
         yield _labelled(
             "deliveries", "Transfers that ended, per receiver", "status", self._deliveries
         )
@@ -139,6 +147,10 @@ class SenderMetrics(Collector):
         yield _gauge(
             "worst_loss_ratio", "Their worst loss", max((r.loss for r in active), default=0)
         )
+
+
+def _one_more(counts: Mapping[str, int], key: str) -> dict[str, int]:
+    return {**counts, key: counts[key] + 1}
 
 
 def _gauge(name: str, meaning: str, value: float) -> Metric:

@@ -12,7 +12,7 @@ from idnc_net.cli.progress import open_display
 from idnc_net.cli.running import run
 from idnc_net.cli.sender_view import SenderView
 from idnc_net.cli.values import time_option
-from idnc_net.protocol.events import Event, Ready
+from idnc_net.protocol.events import Event, Notice, Ready
 
 
 def command(
@@ -74,7 +74,14 @@ async def _serve(
 
     with contextlib.ExitStack() as stack:
         view = SenderView(stack.enter_context(open_display()), log_completions=True)
-        observers.insert(0, view.handle)
+
+        def show(event: Event) -> None:
+            if isinstance(event, Notice) and event.code == "scanning":
+                log.info(event.message)  # Nothing is wrong, so it is no warning.
+            else:
+                view.handle(event)
+
+        observers.insert(0, show)
         if metrics is not None:
             from idnc_net.cli.metrics import SenderMetrics, serving
 

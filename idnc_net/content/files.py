@@ -2,13 +2,17 @@
 
 import io
 import os
+import stat
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from blake3 import blake3
 
 from idnc_net.errors import TransferError
 from idnc_net.units import format_size
 
+WINDOWS = os.name == "nt"
 # Should a FIFO have taken a file's place, opening it must not wait for a peer.
 OPEN_FLAGS: int = getattr(os, "O_BINARY", 0) | getattr(os, "O_NONBLOCK", 0)
 
@@ -19,9 +23,28 @@ def check_running(*stops: threading.Event | None) -> None:
             raise TransferError("interrupted")
 
 
+def stamp(status: os.stat_result) -> int:
+    """A number that changes when the file is written, even if its time is then set back.
+
+    Windows has no time of the last change that `stat` and `fstat` agree on, so it is left out.
+    """
+    changed = 0 if WINDOWS else status.st_ctime_ns
+    return hash((status.st_size, status.st_mtime_ns, changed, stat.S_IMODE(status.st_mode) & 0o666))
+
+
 def signature(status: os.stat_result) -> int:
-    """A number that changes when the file is written, replaced or has its times set back."""
-    return hash((status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino))
+    """Like `stamp`, but it also changes when another file takes the name."""
+    return hash((stamp(status), status.st_ino))
+
+
+@contextmanager
+def reading(path: bytes) -> Iterator[int]:
+    """Open a file for reading, and give its descriptor."""
+    descriptor = os.open(path, os.O_RDONLY | OPEN_FLAGS)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
 
 
 def read_at(descriptor: int, offset: int, into: memoryview) -> int:

@@ -9,10 +9,11 @@ import struct
 import sys
 import zlib
 from array import array
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
+from itertools import pairwise
 
 from idnc_net.content.names import means_staging, show
 from idnc_net.errors import PeerError
@@ -61,6 +62,10 @@ class Columns:
     sizes: "array[int]" = field(default_factory=lambda: array("Q"))
     names: bytearray = field(default_factory=bytearray)
     digests: bytearray = field(default_factory=bytearray)
+    """Empty, or a digest for every entry."""
+    picked: "array[int]" = field(default_factory=lambda: array("I"))
+    """In ascending order, the files that are compared by content although `digests` is empty."""
+    picked_digests: bytearray = field(default_factory=bytearray)
 
     def add(
         self,
@@ -90,6 +95,8 @@ class Columns:
             b"name": self.names,
             b"hash": self.digests,
         }
+        if self.picked or self.picked_digests:
+            sections |= {b"pick": _little_endian(self.picked), b"phsh": self.picked_digests}
         deflater = zlib.compressobj(3)
         parts, inflated = [_MAGIC, bytes([_VERSION])], 0
         for tag, column in sections.items():
@@ -128,6 +135,8 @@ class Manifest:
                 _numbers("Q", sections.pop(b"size")),
                 sections.pop(b"name"),
                 sections.pop(b"hash", bytearray()),
+                _numbers("I", sections.pop(b"pick", bytearray())),
+                sections.pop(b"phsh", bytearray()),
             )
         except (KeyError, ValueError):
             raise _damaged("a column is missing or cut off") from None
@@ -155,8 +164,12 @@ class Manifest:
         return self.columns.modes[index] & MODE_BITS
 
     def digest(self, index: int) -> bytes:
-        """Empty unless the sender asked for comparison by content."""
-        return bytes(self.columns.digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES])
+        """Empty unless the sender asked for this entry to be compared by content."""
+        digests, picked = self.columns.digests, self.columns.picked
+        place = bisect_left(picked, index)
+        if place < len(picked) and picked[place] == index:
+            digests, index = self.columns.picked_digests, place
+        return bytes(digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES])
 
     def lineage(self, index: int) -> list[int]:
         """The entries on the way from the top to this one, itself included."""
@@ -168,6 +181,13 @@ class Manifest:
 
     def path(self, index: int) -> bytes:
         return b"/".join(map(self.name, self.lineage(index)))
+
+    def find(self, path: bytes) -> int | None:
+        """The entry that has this path, if any."""
+        index = bisect_left(
+            range(len(self)), path.split(b"/"), key=lambda at: self.path(at).split(b"/")
+        )
+        return index if index < len(self) and self.path(index) == path else None
 
     def top_names(self) -> list[bytes]:
         return [self.name(index) for index, parent in enumerate(self.parents) if parent == TOP]
@@ -192,6 +212,12 @@ class Manifest:
             raise _damaged("its columns differ in length")
         if len(columns.digests) not in (0, count * DIGEST_BYTES):
             raise _damaged("its digests are cut off")
+        if len(columns.picked_digests) != len(columns.picked) * DIGEST_BYTES:
+            raise _damaged("its digests are cut off")
+        if any(a >= b for a, b in pairwise(columns.picked)) or any(
+            index >= count or self.kinds[index] != Kind.FILE for index in columns.picked
+        ):
+            raise _damaged("its digests are out of order, or for something that is not a file")
         if max(self.kinds, default=0) > max(Kind):
             raise ManifestError("the manifest has an unknown kind of entry; upgrade this receiver")
         if Kind.PIPE in self.kinds and count > 1:

@@ -1,21 +1,36 @@
 """Walks the paths to send and lists what it finds."""
 
+import errno
 import os
 import stat
 import threading
-from array import array
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from idnc_net.content import files
 from idnc_net.content.exclusion import Exclusion
-from idnc_net.content.files import OPEN_FLAGS, check_running, signature
-from idnc_net.content.manifest import MAX_ENTRIES, MODE_BITS, Columns, Kind, too_many_entries
+from idnc_net.content.files import check_running, reading, stamp
+from idnc_net.content.listing import Listing
+from idnc_net.content.manifest import (
+    MAX_DEPTH,
+    MAX_ENTRIES,
+    MAX_NAME,
+    MAX_PATH,
+    MODE_BITS,
+    Kind,
+    too_many_entries,
+)
 from idnc_net.content.names import cause, means_staging, show
+from idnc_net.content.platform_calls import device_size
 from idnc_net.errors import InputError
 
 
 class TreeScan:
-    """The entries under some paths, in the manifest's order."""
+    """The entries under some paths, in the manifest's order.
+
+    An entry that cannot be sent raises InputError. If `tolerant`, one below the paths themselves
+    is left out instead, with a warning.
+    """
 
     def __init__(
         self,
@@ -24,19 +39,22 @@ class TreeScan:
         contents: bool,
         warn: Callable[[str], None],
         stop: threading.Event | None,
+        *,
+        tolerant: bool = False,
     ) -> None:
-        self.columns = Columns()
-        self.signatures = array("q")
-        self.origins: dict[bytes, bytes] = {}
-        """The local path of each top-level name."""
+        base = b"" if all(map(os.path.isabs, paths)) else _working_directory()
+        self.listing = Listing(base, named=not contents)
+        self.skipped = 0
+        """How many entries were left out because they cannot be sent."""
+        self._origins, self._tolerant = self.listing.origins, tolerant
         self._exclusion, self._contents, self._warn, self._stop = exclusion, contents, warn, stop
         if not paths:
             raise InputError("nothing to send: name at least one file or directory")
         for path in paths:
             self._name_origins(os.fsencode(path))
-        for name in sorted(self.origins):
+        for name in sorted(self._origins):
             self._walk(name)
-        if not (contents or self.columns.kinds):
+        if not (contents or self.listing.columns.kinds):
             raise InputError("nothing to send: every path is excluded")
 
     def _name_origins(self, path: bytes) -> None:
@@ -52,15 +70,15 @@ class TreeScan:
         except ValueError as error:
             raise InputError(f"cannot read {show(path)}: {error}") from error
         for name, origin in found.items():
-            if name in self.origins:
+            if name in self._origins:
                 raise InputError(
-                    f"{show(self.origins[name])} and {show(origin)} would both arrive as "
+                    f"{show(self._origins[name])} and {show(origin)} would both arrive as "
                     f"'{show(name)}'; rename one, or send a directory that holds both"
                 )
-            self.origins[name] = origin
+            self._origins[name] = origin
 
     def _walk(self, top: bytes) -> None:
-        pending = [(0, top, self.origins[top], top)]
+        pending = [(0, top, self._origins[top], top)]
         while pending:
             check_running(self._stop)
             depth, name, origin, path = pending.pop()
@@ -68,9 +86,14 @@ class TreeScan:
             try:
                 children = self._visit(depth, name, origin, path, named)
             except OSError as error:
-                if named or not isinstance(error, FileNotFoundError):
+                vanished = isinstance(error, FileNotFoundError | NotADirectoryError)
+                if named or not (vanished or self._tolerant):
                     raise _unreadable(origin, error) from error
-                self._warn(f"skipped {show(origin)}: it vanished during the scan")
+                if not vanished:
+                    self.skipped += 1
+                    self._warn(f"skipped {show(origin)}: {cause(error)}")
+                elif not self._tolerant:
+                    self._warn(f"skipped {show(origin)}: it vanished during the scan")
                 continue
             for child in sorted(children, reverse=True):
                 if named and means_staging(child):
@@ -88,21 +111,23 @@ class TreeScan:
             inner = path if self._contents else path.partition(b"/")[2]
             if self._exclusion.matches(path, inner or path, stat.S_ISDIR(form)):
                 return []
-        mode, time, size, target = form & MODE_BITS, status.st_mtime_ns, 0, b""
+        if self._tolerant:  # Otherwise the manifest's own check refuses the whole tree.
+            _check_limits(depth, name, path)
+        mode, time, size, target = _permissions(form), status.st_mtime_ns, 0, b""
         children: list[bytes] = []
         if stat.S_ISREG(form):
             kind, size = Kind.FILE, status.st_size
             if not os.access(origin, os.R_OK):
                 # Opening has the last word: access() ignores capabilities.
-                os.close(os.open(origin, os.O_RDONLY | OPEN_FLAGS))
+                os.close(os.open(origin, os.O_RDONLY | files.OPEN_FLAGS))
         elif stat.S_ISDIR(form):
             kind, children = Kind.DIRECTORY, os.listdir(origin)
         elif stat.S_ISLNK(form):
             kind, target = Kind.LINK, os.readlink(origin)
         elif named and stat.S_ISBLK(form):
             kind, mode, time = Kind.IMAGE, 0o600, 0
-            with open(origin, "rb", buffering=0) as device:
-                size = device.seek(0, os.SEEK_END)
+            with reading(origin) as device:
+                size = device_size(device)
         elif named:
             raise InputError(
                 f"{show(origin)} is not a file, a directory or a block device; "
@@ -111,11 +136,34 @@ class TreeScan:
         else:
             self._warn(f"skipped {show(origin)}: a device, socket or named pipe")
             return []
-        if len(self.signatures) == MAX_ENTRIES:
+        if len(self.listing) == MAX_ENTRIES:
             raise too_many_entries()
-        self.columns.add(kind, depth, name, mode=mode, time=time, size=size, target=target)
-        self.signatures.append(signature(status) if kind == Kind.FILE else 0)
+        listing = self.listing
+        listing.columns.add(kind, depth, name, mode=mode, time=time, size=size, target=target)
+        listing.stamps.append(stamp(status) if kind == Kind.FILE else hash((form, time, target)))
+        listing.inodes.append(hash(status.st_ino))
         return children
+
+
+def _permissions(form: int) -> int:
+    """Windows reports that everyone may write, which would be true of the copy elsewhere."""
+    if not files.WINDOWS:
+        return form & MODE_BITS
+    return 0o755 if stat.S_ISDIR(form) else form & 0o755
+
+
+def _check_limits(depth: int, name: bytes, path: bytes) -> None:
+    if depth >= MAX_DEPTH:
+        raise OSError(errno.ENAMETOOLONG, f"it lies more than {MAX_DEPTH} levels deep")
+    if len(name) > MAX_NAME or len(path) > MAX_PATH:
+        raise OSError(errno.ENAMETOOLONG, "its name or its path is too long")
+
+
+def _working_directory() -> bytes:
+    try:
+        return os.getcwdb()
+    except OSError as error:
+        raise InputError(f"cannot read the current directory: {cause(error)}") from error
 
 
 def _last_name(path: bytes) -> bytes:

@@ -1,22 +1,260 @@
-"""Files and directories as a manifest and one stream."""
+"""Files and directories as a manifest and one stream.
+
+A receiver must get each file in a state that it really had. A file's status cannot tell a write
+from a `chmod`, so a new status only raises a doubt. The doubt is settled by reading again what has
+been read of that file, and comparing it with the digests that the protocol needed anyway.
+"""
 
 import os
+import stat
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from blake3 import blake3
 
+from idnc_net.content.capture import Capture
 from idnc_net.content.exclusion import Exclusion
-from idnc_net.content.files import OPEN_FLAGS, check_running, digest_of, read_at, signature
-from idnc_net.content.manifest import DIGEST_BYTES, Kind, Manifest, ManifestError
+from idnc_net.content.files import check_running, digest_of, read_at, reading, stamp
+from idnc_net.content.ledger import Ledger
+from idnc_net.content.listing import Listing
+from idnc_net.content.manifest import DIGEST_BYTES, Kind, ManifestError
 from idnc_net.content.names import cause, show
+from idnc_net.content.spans import ByteSpans
 from idnc_net.content.tree_scan import TreeScan
 from idnc_net.errors import InputError, TransferError
+from idnc_net.protocol.payload import Span
+from idnc_net.protocol.sent_window import SentWindow
+from idnc_net.protocol.stored_supply import FileSupply
+
+_COMPARISONS = 3
+"""How often the same bytes are compared while a file's status goes on changing."""
+_LEARNED_FILES = 50_000
+_CHUNK = 2**20
 
 
-class TreeSource:
+class FileError(TransferError):
+    """Some files of a source changed or cannot be read."""
+
+    def __init__(self, message: str, indexes: Sequence[int]) -> None:
+        super().__init__(message)
+        self.indexes = indexes
+
+
+class ListedSource:
+    """The `Source` for a listing. Files in `captures` are sent as they were captured.
+
+    `standing` is for a sender that sends every change afterwards. It lets a file with a new time
+    pass if the bytes read so far are the same, where otherwise the whole file must be.
+    """
+
+    def __init__(
+        self, listing: Listing, captures: Mapping[int, Capture], *, standing: bool
+    ) -> None:
+        self.listing = listing
+        self.size = listing.entries.offsets[-1]
+        self.fault: FileError | None = None
+        """What made a `read` fail."""
+        self._entries, self._captures, self._standing = listing.entries, captures, standing
+        self._stamps, self._inodes = listing.stamps[:], listing.inodes[:]  # As last accepted.
+        self._ledger = Ledger()
+        self._learned: dict[int, bytes] = {}
+        self._interrupted = threading.Event()
+
+    def seal(self) -> None:
+        """Make the manifest, once the listing has all its digests. Raises ManifestError."""
+        self.manifest = self.listing.columns.encode()
+
+    def read(self, offset: int, into: memoryview) -> int:
+        self.read_and_digest(offset, into)
+        return len(into)
+
+    def read_and_digest(self, offset: int, into: memoryview) -> bytes:
+        """Fill `into` and return its BLAKE3 hash. Raises FileError."""
+        try:
+            doubts = self._fill(offset, into)
+            span, digest = (offset, offset + len(into)), blake3(into).digest()
+            if not self._ledger.add(span, digest):
+                # A write through a memory map can leave the status as it was.
+                pieces = self._entries.pieces(*span)
+                if suspects := list(doubts) or [i for i, _, _ in pieces if self._is_watched(i)]:
+                    raise self._changed(*suspects)
+            if doubts:
+                self._settle(doubts)
+        except FileError as error:
+            self.fault = error
+            raise
+        return digest
+
+    def digest(self, index: int, stop: threading.Event | None) -> bytes:
+        """The hash of a whole file as listed, or zeros for another kind. Raises FileError."""
+        check_running(stop)
+        kind, size = self._entries.kinds[index], self._entries.sizes[index]
+        if kind not in (Kind.FILE, Kind.IMAGE):
+            return bytes(DIGEST_BYTES)
+        if index in self._captures:
+            hasher = blake3()
+            for start in range(0, size, _CHUNK):
+                check_running(stop)
+                chunk = memoryview(bytearray(min(_CHUNK, size - start)))
+                self._read_file(index, start, chunk)
+                hasher.update(chunk)
+            return hasher.digest()
+        with self._opened(index) as descriptor:
+            digest, status = digest_of(descriptor, stop), os.fstat(descriptor)
+        if kind == Kind.FILE and (status.st_size != size or self._has_new_time(index, status)):
+            raise self._changed(index)
+        return digest
+
+    def learn(self, stop: threading.Event) -> None:
+        """Hash files until `stop` is set, so that a later `touch` can be told from a write."""
+        with suppress(TransferError):  # Reading will come to the same trouble and report it.
+            for index in range(min(len(self._entries), _LEARNED_FILES)):
+                if self._is_watched(index) and not self._entries.digest(index):
+                    self._learned[index] = self.digest(index, stop)
+
+    def compare(self, index: int, compared: set[Span], stop: threading.Event) -> bool | None:
+        """Whether the file on disk has the content that is being sent; None if nothing tells.
+
+        `compared` collects the reads that were found to be the same, for calls about other files.
+        """
+        try:
+            known = self.digest(index, stop) if index in self._captures else self._known(index)
+            if known:
+                return self._hash_now(index, stop) == known
+            reads = self._reads_of(index)
+            if reads is None:
+                return None
+            if not self._read_the_same({s: reads[s] for s in reads.keys() - compared}, stop):
+                return False
+            compared.update(reads)
+            return self._covers(reads, index) or None
+        except FileError:
+            return False
+
+    def interrupt(self) -> None:
+        """From any thread: make a running or later `read` raise."""
+        self._interrupted.set()
+
+    def close(self) -> None:
+        """End reading. No file stays open between reads, so there is nothing else to release."""
+        self.interrupt()
+
+    def _fill(
+        self, offset: int, into: memoryview, *, careful: bool = False
+    ) -> dict[int, os.stat_result]:
+        """Read part of the stream. Returns the files whose status is not the accepted one."""
+        doubts = {}
+        for index, start, place in self._entries.pieces(offset, offset + len(into)):
+            check_running(self._interrupted)
+            status = self._read_file(index, start, into[place], careful=careful)
+            if status and (stamp(status), hash(status.st_ino)) != self._accepted(index):
+                doubts[index] = status
+        return doubts
+
+    def _read_file(
+        self, index: int, start: int, into: memoryview, *, careful: bool = False
+    ) -> os.stat_result | None:
+        """Returns the status after the read, if it can say anything about the bytes."""
+        capture = self._captures.get(index)
+        if capture and capture.copy is not None:
+            into[:] = memoryview(capture.copy)[start : start + len(into)]
+            return None
+        with self._opened(index, careful=careful) as descriptor:
+            if capture:
+                whole = capture.read(descriptor, start, into)
+            else:
+                whole = read_at(descriptor, start, into) == len(into)
+            if not whole:
+                raise self._changed(index)
+            return os.fstat(descriptor) if self._is_watched(index) else None
+
+    def _settle(self, doubts: Mapping[int, os.stat_result]) -> None:
+        """Accept the new status of files whose content is the same, or raise."""
+        reads: dict[Span, bytes] = {}
+        for index, status in doubts.items():
+            own, known = self._reads_of(index), self._known(index)
+            if not stat.S_ISREG(status.st_mode) or status.st_size != self._entries.sizes[index]:
+                raise self._changed(index)
+            if known and self._hash_now(index, self._interrupted) != known:
+                raise self._changed(index)
+            if own is None or not (known or self._may_be_the_same(index, status)):
+                raise self._changed(index)
+            reads |= own
+        for _ in range(_COMPARISONS):
+            if not self._read_the_same(reads, self._interrupted):
+                raise self._changed(*doubts)
+            if all(stamp(self._status(index)) == stamp(doubts[index]) for index in doubts):
+                break
+        for index, status in doubts.items():
+            self._stamps[index], self._inodes[index] = stamp(status), hash(status.st_ino)
+
+    def _may_be_the_same(self, index: int, status: os.stat_result) -> bool:
+        """A new time suggests a write, so it takes more than the bytes that were just read."""
+        if not self._has_new_time(index, status):
+            return True
+        if self._standing and hash(status.st_ino) == self._inodes[index]:
+            return True
+        return self._covers(self._reads_of(index, but=self._ledger.newest) or {}, index)
+
+    def _reads_of(self, index: int, but: Span | None = None) -> dict[Span, bytes] | None:
+        reads = self._ledger.touching(*self._entries.offsets[index : index + 2])
+        return reads and {span: digest for span, digest in reads.items() if span != but}
+
+    def _covers(self, reads: Iterable[Span], index: int) -> bool:
+        return not ByteSpans.merging(reads).gaps(*self._entries.offsets[index : index + 2])
+
+    def _read_the_same(self, reads: Mapping[Span, bytes], stop: threading.Event) -> bool:
+        for (start, end), digest in reads.items():
+            check_running(stop)
+            again = memoryview(bytearray(end - start))
+            self._fill(start, again, careful=True)
+            if blake3(again).digest() != digest:
+                return False
+        return True
+
+    def _known(self, index: int) -> bytes:
+        return self._entries.digest(index) or self._learned.get(index, b"")
+
+    def _hash_now(self, index: int, stop: threading.Event) -> bytes:
+        with self._opened(index) as descriptor:
+            return digest_of(descriptor, stop)
+
+    def _status(self, index: int) -> os.stat_result:
+        with self._opened(index) as descriptor:
+            return os.fstat(descriptor)
+
+    def _accepted(self, index: int) -> tuple[int, int]:
+        return self._stamps[index], self._inodes[index]
+
+    def _has_new_time(self, index: int, status: os.stat_result) -> bool:
+        """The stamp comes first, because a manifest cannot hold a time past the year 2262."""
+        same = stamp(status) == self._stamps[index]
+        return not same and status.st_mtime_ns != self._entries.times[index]
+
+    def _is_watched(self, index: int) -> bool:
+        return self._entries.kinds[index] == Kind.FILE and index not in self._captures
+
+    @contextmanager
+    def _opened(self, index: int, *, careful: bool = True) -> Iterator[int]:
+        """Without `careful` it follows links, so the caller must check what it has opened."""
+        listing = self.listing
+        try:
+            with listing.opened(index) if careful else reading(listing.location(index)) as file:
+                yield file
+        except OSError as error:
+            origin = show(self.listing.origin(index))
+            raise FileError(f"cannot read {origin}: {cause(error)}", [index]) from error
+
+    def _changed(self, *indexes: int) -> FileError:
+        which = show(self.listing.origin(indexes[0])) + (" or a file near it" * (len(indexes) > 1))
+        advice = "" if self._standing else "; send it again when nothing writes to it"
+        return FileError(f"{which} changed while it was being sent{advice}", indexes)
+
+
+class TreeSource(ListedSource):
     """The `Source` for paths. The constructor scans them, so it blocks until done or `stop`."""
 
     def __init__(
@@ -29,69 +267,24 @@ class TreeSource:
         warn: Callable[[str], None],
         stop: threading.Event | None = None,
     ) -> None:
-        self._interrupted = threading.Event()
         try:
-            scan = TreeScan(paths, Exclusion(exclude), contents, warn, stop)
-            self._entries = Manifest(scan.columns)
-            self._origins, self._signatures = scan.origins, scan.signatures
-            self._base = b"" if all(map(os.path.isabs, paths)) else os.getcwdb()
-            self.manifest = scan.columns.encode()
-            self.fingerprint = blake3(self.manifest + scan.signatures.tobytes()).digest()
-            """Changes with anything in the tree. The same with and without `checksum`."""
+            listing = TreeScan(paths, Exclusion(exclude), contents, warn, stop).listing
+            super().__init__(listing, {}, standing=False)
             if checksum:
-                for index in range(len(self._entries)):
-                    scan.columns.digests += self._digest(index, stop)
-                self.manifest = scan.columns.encode()
+                for index in range(len(listing)):
+                    listing.columns.digests += self.digest(index, stop)
+            self.seal()
         except ManifestError as error:
             raise InputError(str(error)) from error
-        self.size = self._entries.offsets[-1]
 
-    def read(self, offset: int, into: memoryview) -> int:
-        for index, start, place in self._entries.pieces(offset, offset + len(into)):
-            check_running(self._interrupted)
-            with self._unchanged(index) as descriptor:
-                if read_at(descriptor, start, into[place]) < place.stop - place.start:
-                    raise self._changed(index)
-        return len(into)
 
-    def interrupt(self) -> None:
-        """From any thread: make a running or later `read` raise."""
-        self._interrupted.set()
+class TreeSupply(FileSupply):
+    """Takes each window's digest from the source, so that no byte is hashed twice."""
 
-    def close(self) -> None:
-        """End reading. No file stays open between reads, so there is nothing else to release."""
-        self.interrupt()
+    _source: ListedSource
 
-    def _digest(self, index: int, stop: threading.Event | None) -> bytes:
-        check_running(stop)
-        if self._entries.kinds[index] not in (Kind.FILE, Kind.IMAGE):
-            return bytes(DIGEST_BYTES)
-        with self._unchanged(index) as descriptor:
-            return digest_of(descriptor, stop)
+    def _load(self, window: SentWindow, offset: int, size: int) -> None:
+        def read() -> tuple[int, bytes]:
+            return size, self._source.read_and_digest(offset, window.rows.reshape(-1).data[:size])
 
-    @contextmanager
-    def _unchanged(self, index: int) -> Iterator[int]:
-        """Open a file. Afterwards, make sure that what was read is the file of the scan."""
-        try:
-            path = os.path.join(self._base, self._origin(index))
-            descriptor = os.open(path, os.O_RDONLY | OPEN_FLAGS)
-            try:
-                yield descriptor
-                is_file = self._entries.kinds[index] == Kind.FILE
-                if is_file and signature(os.fstat(descriptor)) != self._signatures[index]:
-                    raise self._changed(index)
-            finally:
-                os.close(descriptor)
-        except OSError as error:
-            origin = show(self._origin(index))
-            raise TransferError(f"cannot read {origin}: {cause(error)}") from error
-
-    def _origin(self, index: int) -> bytes:
-        top, slash, rest = self._entries.path(index).partition(b"/")
-        return self._origins[top] + slash + rest
-
-    def _changed(self, index: int) -> TransferError:
-        return TransferError(
-            f"{show(self._origin(index))} changed while it was being sent; "
-            "send it again when nothing writes to it"
-        )
+        self._shop.outbox.submit(self, read, partial(self._loaded, window), self._shop.on_failure)

@@ -11,7 +11,9 @@ import uuid
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from idnc_net.cli import metrics
 from idnc_net.cli.main import run
+from idnc_net.protocol.events import ReceiverChanged, ReceiveResult, ReceiverState
 from tests.cli.harness import PATIENCE, free_tcp_port, wait_until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and a POSIX shell")
@@ -129,3 +131,42 @@ def test_readiness_reaches_the_service_manager(idnc, tmp_path, command):
         assert manager.recv(4096).startswith(b"READY=1\nSTATUS=")
     daemon.terminate()
     daemon.exits(0)
+
+
+def test_the_metrics_of_serve_tell_what_is_on_offer(idnc, tmp_path):
+    served, port = tmp_path / "served", free_tcp_port()
+    served.joinpath(*"a" * 257).mkdir(parents=True)
+    server = idnc("serve", served, "--rescan=0.1", "--metrics-port", port).expect("offering")
+    wait_until(lambda: scrape(port)["idnc_skipped_entries"] == 1)
+    assert scrape(port)["idnc_ready"] == 1
+    served.rename(tmp_path / "away")
+    wait_until(lambda: scrape(port)["idnc_ready"] == 0)
+    (tmp_path / "away").rename(served)
+    wait_until(lambda: scrape(port)["idnc_ready"] == 1)
+    assert server.err.count("256 levels") == 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="abstract sockets are Linux's")
+def test_readiness_does_not_wait_for_the_first_hashing(idnc, tmp_path):
+    name = f"idnc-test-{uuid.uuid4()}"
+    (tmp_path / "d").mkdir()
+    with (tmp_path / "d/sparse").open("wb") as file:
+        file.truncate(2**40)
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(f"\0{name}")
+        manager.settimeout(PATIENCE / 3)
+        daemon = idnc("serve", "d", "--checksum", env={"NOTIFY_SOCKET": f"@{name}"})
+        assert manager.recv(4096).startswith(b"READY=1\nSTATUS=reading the directory")
+    daemon.terminate()
+    assert "warning" not in daemon.exits(0).err
+
+
+def test_an_event_changes_nothing_that_a_scrape_is_going_through(monkeypatch):
+    result = ReceiveResult("1", "sender", "127.0.0.1", True, None, 1, 1.0, 0.0, 0)
+    state = ReceiverState("one", "127.0.0.1", "complete", 0.0, None, 1.0, False, 0)
+    held = []
+    monkeypatch.setattr(metrics, "_labelled", lambda *row: held.append((row[-1], dict(row[-1]))))
+    for collector in (metrics.ReceiverMetrics(None, None), metrics.SenderMetrics()):
+        list(collector.collect())
+        collector.handle(result), collector.handle(ReceiverChanged(state))
+    assert held and all(now == then for now, then in held)

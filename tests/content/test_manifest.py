@@ -158,3 +158,23 @@ def test_damaged_resume_state_never_claims_more(added, at, junk):
     assert points(resume.decode(data, 40)) == points(added)
     assert points(resume.decode(data[:at] + junk + data[at + len(junk) :], 40)) <= points(added)
     assert points(resume.decode(data[:at], 20)) <= points(added) & set(range(20))
+
+
+def picking(picked, digests=None) -> bytes:
+    columns = Columns()
+    for kind, name in [(FILE, b"a"), (DIRECTORY, b"b"), (FILE, b"c"), (FILE, b"d")]:
+        columns.add(kind, 0, name)
+    columns.picked.extend(picked)
+    columns.picked_digests += digests or b"".join(bytes([index]) * 32 for index in picked)
+    return columns.encode()
+
+
+def test_only_some_entries_may_have_a_digest():
+    manifest = Manifest.decode(picking([0, 3]), 0)
+    assert [manifest.digest(index) for index in range(4)] == [bytes(32), b"", b"", b"\3" * 32]
+
+
+@pytest.mark.parametrize("bad", [([3, 0],), ([0, 0],), ([1],), ([4],), ([0], b"short"), ([], b"x")])
+def test_picked_digests_are_checked(bad):
+    with pytest.raises(ManifestError, match="digests"):
+        Manifest.decode(picking(*bad), 0)

@@ -1,16 +1,27 @@
 import os
+import random
+import shutil
 import subprocess
 import threading
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
-from idnc_net.content import tree_scan
+from idnc_net.content import files, tree_scan
 from idnc_net.content.destination import Destination
 from idnc_net.content.manifest import Manifest
 from idnc_net.content.tree_source import TreeSource
 from idnc_net.errors import InputError, TransferError
-from tests.content.trees import build, deliver, noise, read, source_of
+from tests.content.trees import (
+    build,
+    deliver,
+    noise,
+    read,
+    rewrite_keeping_size_and_time,
+    source_of,
+)
 
 
 def scan(*paths, warn=pytest.fail, **options) -> TreeSource:
@@ -96,30 +107,154 @@ def test_exclusion(tmp_path, pattern, gone):
     assert missing == {f"top/{path}" for path in gone}
 
 
-def rewrite_keeping_size_and_time(path):
-    before = path.stat()
-    while path.stat().st_ctime_ns == before.st_ctime_ns:
-        path.write_bytes(b"DATA")
-        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
-
-
 CHANGES = [
     lambda path: path.write_bytes(b"d"),
     lambda path: path.write_bytes(b"data and more"),
+    lambda path: path.write_bytes(b"daTA"),
     lambda path: path.unlink(),
     lambda path: (path.unlink(), os.mkfifo(path)),
-    rewrite_keeping_size_and_time,
+    lambda path: rewrite_keeping_size_and_time(path, b"DATA"),
 ]
 
 
+def old_report(directory):
+    path = build(directory, {"report": b"data"}) / "report"
+    os.utime(path, (1e9, 1e9))
+    return path
+
+
 @pytest.mark.parametrize("change", CHANGES)
-def test_a_file_that_changes_is_named_and_changes_the_fingerprint(tmp_path, change):
-    source = source_of(build(tmp_path, {"report": b"data"}))
-    assert source_of(tmp_path, checksum=True).fingerprint == source.fingerprint
-    change(tmp_path / "report")
+def test_a_file_that_changes_is_named(tmp_path, change):
+    path, source = old_report(tmp_path), source_of(tmp_path)
+    read(source, 0, 2)
+    change(path)
+    with pytest.raises(TransferError, match="report"):
+        read(source, 2, 2)
+
+
+def replace_with_a_copy(path):
+    shutil.copy2(path, path.with_name("copy")).replace(path)
+
+
+@pytest.mark.parametrize(
+    "disturb",
+    [
+        lambda path: path.chmod(0o600),
+        lambda path: os.chown(path, os.geteuid(), os.getegid()),
+        lambda path: os.link(path, path.with_name("link")),
+        lambda path: path.rename(path.with_name("away")).rename(path),
+        replace_with_a_copy,
+    ],
+)
+def test_only_a_change_of_content_counts(tmp_path, disturb):
+    path, source = old_report(tmp_path), source_of(tmp_path)
+    first = read(source, 0, 2)
+    time.sleep(0.02)  # The clock of file times is coarse.
+    disturb(path)
+    assert bytes(first) + bytes(read(source, 2, 2)) == b"data"
+
+
+@pytest.mark.parametrize("evidence", ["checksum", "read before", "learned"])
+def test_a_touch_passes_if_the_content_can_be_compared(tmp_path, evidence):
+    path, source = old_report(tmp_path), source_of(tmp_path, checksum=evidence == "checksum")
+    if evidence == "read before":
+        read(source, 0, 4)
+    elif evidence == "learned":
+        source.learn(threading.Event())
+    path.touch()
+    assert read(source, 0, 4) == b"data"
+    path.write_bytes(b"DATA")
+    with pytest.raises(TransferError, match="report changed"):
+        read(source, 0, 4)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_hidden_writes_never_give_a_mixed_copy(tmp_path, seed):
+    rng, states = random.Random(seed), [noise(400, seed)]
+    path = build(tmp_path, {"a": b"before", "b": states[0], "c": b"after"}) / "b"
+    source, copy = source_of(tmp_path), bytearray(411)
+    try:
+        for offset in rng.sample(range(0, 411, 100), 5):
+            if rng.random() < 0.4:
+                states.append(noise(rng.randrange(1, 400), rng.random()))
+                rewrite_keeping_size_and_time(path, states[-1])
+                states[-1] = path.read_bytes()
+            copy[offset : offset + 100] = read(source, offset, 100)
+    except TransferError:
+        assert len(states) > 1
+    else:
+        assert copy[6:406] in states
+
+
+def test_what_is_no_longer_remembered_is_not_vouched_for(tmp_path, monkeypatch):
+    monkeypatch.setattr("idnc_net.content.ledger.MAX_READS", 1)
+    path, source = old_report(tmp_path), source_of(tmp_path)
+    read(source, 1, 1), read(source, 0, 1)
+    rewrite_keeping_size_and_time(path, b"D")
+    with pytest.raises(TransferError, match="report changed"):
+        read(source, 2, 2)
+
+
+@pytest.mark.parametrize("swapped", ["sub", "sub/report"])
+def test_a_link_that_takes_a_files_place_is_not_followed(tmp_path, swapped):
+    old_report(tmp_path / "top/sub"), old_report(tmp_path / "private/sub")
+    source = source_of(tmp_path / "top")
+    (tmp_path / "top" / swapped).rename(tmp_path / "gone")
+    (tmp_path / "top" / swapped).symlink_to(tmp_path / "private" / swapped)
     with pytest.raises(TransferError, match="report"):
         read(source, 0, 4)
-    assert source_of(tmp_path).fingerprint != source.fingerprint
+
+
+def test_a_source_on_exfat_outlives_its_inode_numbers(tmp_path):
+    if os.name != "posix" or os.geteuid() or not shutil.which("mount.exfat-fuse"):
+        pytest.skip("needs root, exfat-fuse and exfatprogs")
+    image, disk, data = tmp_path / "image", build(tmp_path / "disk", {}), noise(2000)
+    with image.open("wb") as file:
+        file.truncate(8 * 2**20)
+
+    @contextmanager
+    def mounted():
+        if subprocess.run(["mount", "-t", "exfat-fuse", "-o", "loop", image, disk]).returncode:
+            pytest.skip("needs the right to mount exFAT")
+        try:
+            yield
+        finally:
+            subprocess.run(["umount", disk], check=True)
+
+    subprocess.run(["mkfs.exfat", image], check=True, capture_output=True)
+    with mounted():
+        build(disk, {"other": b"", "film": data})
+    with mounted():
+        source = scan(disk / "film")
+        first, number = read(source, 0, 1000), (disk / "film").stat().st_ino
+    with mounted():  # Files are numbered as they are met, just as after the cache was dropped.
+        assert (disk / "other").stat().st_ino == number
+        assert bytes(first) + bytes(read(source, 1000, 1000)) == data
+
+
+def test_windows_times_of_change_and_modes_are_not_believed(tmp_path, monkeypatch):
+    monkeypatch.setattr(files, "WINDOWS", True, raising=False)
+    build(tmp_path, {"dir": {}, "file": b"data", "locked": b""})
+    for name, mode in {"dir": 0o777, "file": 0o666, "locked": 0o444}.items():
+        (tmp_path / name).chmod(mode)
+    source, before = source_of(tmp_path), (tmp_path / "file").stat()
+    manifest = Manifest.decode(source.manifest, source.size)
+    assert [manifest.mode(index) for index in range(3)] == [0o755, 0o644, 0o444]
+    rewrite_keeping_size_and_time(tmp_path / "file", b"data")
+    assert files.signature((tmp_path / "file").stat()) == files.signature(before)
+
+
+def test_a_device_without_a_size_is_not_sent_as_empty(tmp_path):
+    backing = build(tmp_path, {"backing": b""}) / "backing"
+    attach = subprocess.run(f"losetup -rf --show {backing}", shell=True, capture_output=True)
+    if attach.returncode:
+        pytest.skip("needs a loop device")
+    device = attach.stdout.decode().strip()
+    try:
+        with pytest.raises(InputError, match="does not tell its size"):
+            scan(device)
+    finally:
+        subprocess.run(["losetup", "-d", device], check=True)
 
 
 def test_stop_and_interrupt(tmp_path):

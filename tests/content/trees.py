@@ -87,5 +87,13 @@ def mirror(origin: Path, copy: Path, *, checksum=False, **options) -> int:
     return deliver(source_of(origin, checksum=checksum), Destination(copy).sink(), **options)
 
 
+def rewrite_keeping_size_and_time(path: Path, data: bytes) -> None:
+    before = path.stat()
+    while path.stat().st_ctime_ns == before.st_ctime_ns:
+        with path.open("r+b") as file:
+            file.write(data)
+        os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
 def noise(size: int, seed: int = 0) -> bytes:
     return random.Random(seed).randbytes(size)

@@ -1,0 +1,245 @@
+"""Follows a served directory from scan to scan, and decides what the next transfer holds.
+
+A changed entry waits until it has come to rest. One that never does is captured now and then, and
+sent only when no receiver is at work. `offer.py` turns the outcome into a source.
+"""
+
+import threading
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from enum import IntEnum
+from pathlib import Path
+
+from idnc_net.content.capture import Capture, copy_of, digests_of
+from idnc_net.content.exclusion import Exclusion
+from idnc_net.content.history import MEMORY, History
+from idnc_net.content.listing import Listing, pair_up
+from idnc_net.content.manifest import Kind, ManifestError
+from idnc_net.content.mount_guard import MountGuard
+from idnc_net.content.names import cause, show
+from idnc_net.content.offer import Offer, room_for_copies, was_just_written
+from idnc_net.content.tree_scan import TreeScan
+from idnc_net.content.tree_source import ListedSource
+from idnc_net.errors import IdncError, InputError
+from idnc_net.protocol.payload import Span
+
+LARGEST_COPY = 16 * 2**20
+_REST_BEFORE_INTERRUPTING = 1.0
+
+
+class Urgency(IntEnum):
+    """How much a new transfer is needed."""
+
+    NONE = 0
+    WHEN_IDLE = 1
+    """Only busy files, times or permissions differ."""
+    UNSURE = 2
+    """A file may have new content, but nothing shows that it has."""
+    NOW = 3
+
+
+class TreeWatch:
+    """Call `look` now and then, and `offer` for each transfer. Both block until done or `stop`."""
+
+    def __init__(
+        self, directory: Path, exclude: Iterable[str], *, checksum: bool, rescan: float
+    ) -> None:
+        self.urgency = Urgency.NONE
+        self.unsettled = False
+        """The last look saw something begin to change, so it is worth looking again soon."""
+        self.scan_seconds = 0.0
+        """How long the last look took to list and compare, without reading any file."""
+        self.stop = threading.Event()
+        with suppress(OSError):  # The scan reports a current directory that is gone.
+            directory = directory.absolute()
+        self._directory, self._exclusion = directory, Exclusion(exclude)
+        self._checksum, self._rescan = checksum, rescan
+        self._guard = MountGuard(directory)
+        self._seen: Listing | None = None
+        self._offer: Offer | None = None
+        self._histories: dict[bytes, History] = {}
+        self._compared: set[Span] = set()  # What the current look has read again.
+        self._unreadable = 0
+        self._scan_warnings: set[str] = set()
+        self._warnings: list[str] = []
+
+    @property
+    def skipped(self) -> int:
+        """How many entries are left out because they cannot be read or keep changing."""
+        return self._unreadable + sum(h.left_out for h in self._histories.values())
+
+    def take_warnings(self) -> list[str]:
+        """What has newly been left out, and why."""
+        warnings, self._warnings = self._warnings, []
+        return warnings
+
+    def look(self, now: float, *, idle: bool) -> None:
+        """Scan the directory. `idle` says that no receiver is at work. Raises InputError."""
+        skipped, began = self.skipped, time.monotonic()
+        try:
+            listing = self._scan()
+        except IdncError:
+            if self._offer:  # The directory as a whole was at fault, not the file being read.
+                self._offer.source.fault = None
+            raise
+        self.unsettled, self._compared = False, set()
+        if self._seen is None:
+            self.unsettled = was_just_written(listing)
+        elif (listing.stamps, listing.columns) != (self._seen.stamps, self._seen.columns):
+            self._note_changes(self._seen, listing, now)
+        self._seen, self.scan_seconds = listing, time.monotonic() - began
+        self._note_fault(listing, now)
+        room = room_for_copies(h.capture for h in self._histories.values())
+        for path, history in list(self._histories.items()):
+            if history.index is not None and history.waiting_since is not None:
+                room -= self._consider(path, history, now, idle=idle, room=room)
+            elif now - history.changed_at > MEMORY:
+                history.capture = None
+                if history.index is None or not history.doubted:
+                    del self._histories[path]
+        if self.skipped != skipped:
+            self._raise(Urgency.WHEN_IDLE)
+
+    def offer(self, now: float) -> ListedSource:
+        """The source for a new transfer, as of the last look. Raises InputError."""
+        assert self._seen is not None
+        while True:
+            try:
+                offer = Offer(self._seen, self._histories, self._checksum, self._offer, self.stop)
+            except ManifestError as error:
+                raise InputError(str(error)) from error
+            self._offer = offer
+            if not offer.source.fault:
+                self.urgency = Urgency.NONE
+                return offer.source
+            self._note_fault(self._seen, now)
+
+    def _scan(self) -> Listing:
+        warnings: list[str] = []
+        self._guard.check()
+        try:
+            scan = TreeScan(
+                [self._directory], self._exclusion, True, warnings.append, self.stop, tolerant=True
+            )
+        except ManifestError as error:
+            raise InputError(str(error)) from error
+        self._guard.check()
+        self._warnings += [text for text in warnings if text not in self._scan_warnings]
+        self._scan_warnings, self._unreadable = set(warnings), scan.skipped
+        return scan.listing
+
+    def _note_changes(self, old: Listing, new: Listing, now: float) -> None:
+        for path, before, after in pair_up(old, new):
+            if before is None or after is None or old.stamps[before] != new.stamps[after]:
+                history = self._history(path, old, before, now)
+                self.unsettled |= history.waiting_since is None
+                history.change(now)
+                if after is None:
+                    self._note_absence(path, history)
+                elif new.columns.kinds[after] == Kind.FILE:
+                    history.describe(new.columns.sizes[after], new.columns.times[after])
+            if path in self._histories:
+                self._histories[path].index = after
+
+    def _note_absence(self, path: bytes, history: History) -> None:
+        history.capture = history.trial = None
+        history.left_out = False
+        if self._offered(path) is not None:
+            self._raise(Urgency.WHEN_IDLE)
+        elif not history.doubted and not history.taken:  # A passing file that nobody was sent.
+            del self._histories[path]
+
+    def _note_fault(self, listing: Listing, now: float) -> None:
+        """Hold back the files that the last offer failed on."""
+        if self._offer is None or self._offer.source.fault is None:
+            return
+        source = self._offer.source
+        for failed in self._offer.source.fault.indexes:
+            path = source.listing.entries.path(failed)
+            if (index := listing.entries.find(path)) is not None:
+                history = self._history(path, listing, index, now)
+                history.change(now)
+                history.index, history.broke, history.capture = index, True, None
+                self.unsettled = True
+        source.fault = None
+
+    def _history(self, path: bytes, listing: Listing, index: int | None, now: float) -> History:
+        if path not in self._histories:
+            history = self._histories[path] = History(now)
+            history.capture = self._offer.captures.get(path) if self._offer else None
+            if index is not None and listing.columns.kinds[index] == Kind.FILE:
+                history.describe(listing.columns.sizes[index], listing.columns.times[index])
+        return self._histories[path]
+
+    def _consider(self, path: bytes, history: History, now: float, *, idle: bool, room: int) -> int:
+        """Take a waiting entry for the next transfer if it is time. Returns the memory used."""
+        assert self._seen is not None and history.index is not None
+        rested = history.has_rested(now, 0 if idle else _REST_BEFORE_INTERRUPTING)
+        due = self._offer is None or (idle and history.is_due(now, self._rescan))
+        is_file = self._seen.columns.kinds[history.index] == Kind.FILE
+        if now < history.retry_at or not (rested or due):
+            exposed = is_file and history.gap and not (history.capture and history.capture.durable)
+            if exposed and self._offered(path) is not None:  # A newcomer would run into it.
+                self._raise(Urgency.WHEN_IDLE)
+            return 0
+        capture, still = None, now > history.changed_at
+        if is_file and (not still or history.broke or history.taken):
+            capture = self._capture(history, now, rested=rested, most=min(room, LARGEST_COPY))
+            if capture is None:
+                history.retry_at = now + history.patience(self._rescan)
+                history.streak += 1
+                return 0
+        history.capture, history.trial, history.left_out = capture, None, False
+        history.waiting_since, history.taken_at = None, now
+        history.streak = 0 if rested else history.streak + 1
+        if idle:  # Comparing would be wasted, unless a receiver has joined since the look began.
+            self._raise(Urgency.UNSURE if rested else Urgency.WHEN_IDLE)
+        else:
+            self._raise(self._urgency_of(path, history.index))
+        return len(capture.copy or b"") if capture else 0
+
+    def _capture(self, history: History, now: float, *, rested: bool, most: int) -> Capture | None:
+        """A state of the file that can be sent without risk to the transfer, if there is one."""
+        assert self._seen is not None and history.index is not None
+        earlier = history.trial or history.capture
+        why = "it keeps changing; it will be sent when it comes to rest"
+        try:
+            with self._seen.opened(history.index) as descriptor:
+                if capture := copy_of(descriptor, most):
+                    return capture
+                capture = history.trial = digests_of(descriptor, earlier, self.stop)
+            still = now > history.changed_at and capture.stamp == self._seen.stamps[history.index]
+            if capture.growing or (still and capture.steady and (rested or not history.broke)):
+                return capture
+            if history.grew and not (earlier and earlier.blocks):
+                return None  # The next attempt will show whether it only grows.
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            why = cause(error)
+        if not history.warned:
+            self._warnings.append(f"skipped {show(self._seen.origin(history.index))}: {why}")
+        history.capture, history.left_out, history.warned = None, True, True
+        return None
+
+    def _urgency_of(self, path: bytes, index: int) -> Urgency:
+        """Whether an entry at rest differs from the one on offer by more than its status."""
+        offered = self._offered(path)
+        if self._offer is None or offered is None or self.urgency is Urgency.NOW:
+            return Urgency.NOW
+        assert self._seen is not None
+        source, new = self._offer.source, self._seen.entries
+        old = source.listing.entries
+        if (old.kinds[offered], old.sizes[offered]) != (new.kinds[index], new.sizes[index]):
+            return Urgency.NOW
+        same: bool | None = old.target(offered) == new.target(index)
+        if new.kinds[index] == Kind.FILE:
+            same = source.compare(offered, self._compared, self.stop)
+        return {True: Urgency.WHEN_IDLE, None: Urgency.UNSURE, False: Urgency.NOW}[same]
+
+    def _offered(self, path: bytes) -> int | None:
+        return self._offer.source.listing.entries.find(path) if self._offer else None
+
+    def _raise(self, urgency: Urgency) -> None:
+        self.urgency = max(self.urgency, urgency)
