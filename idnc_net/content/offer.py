@@ -46,6 +46,8 @@ class Offer:
         stop: threading.Event,
     ) -> None:
         self.captures: dict[bytes, Capture] = {}
+        self.held_back = 0
+        """How many files of the scan it lacks."""
         listing, captures, doubted = Listing(scan.base, scan.named, scan.origins), {}, set()
         fresh, entries = _fresh_files(scan), scan.entries
         for index, path in enumerate(scan.paths()):
@@ -53,6 +55,7 @@ class Offer:
             if kind == Kind.FILE and (history := histories.get(path)):
                 capture = history.capture
                 if history.waiting_since is not None and not (capture and capture.durable):
+                    self.held_back += 1
                     continue
                 if history.doubted:
                     doubted.add(len(listing))

@@ -105,12 +105,15 @@ class TreeScan:
         self, depth: int, name: bytes, origin: bytes, path: bytes, named: bool
     ) -> list[bytes]:
         """List one entry and return the names inside it."""
-        status = os.stat(origin, follow_symlinks=named)
-        form = status.st_mode
-        if self._exclusion:
-            inner = path if self._contents else path.partition(b"/")[2]
-            if self._exclusion.matches(path, inner or path, stat.S_ISDIR(form)):
+        try:
+            status = os.stat(origin, follow_symlinks=named)
+        except OSError:
+            if self._excludes(path, is_directory=True):  # Such as another user's FUSE mount.
                 return []
+            raise
+        form = status.st_mode
+        if self._excludes(path, is_directory=stat.S_ISDIR(form)):
+            return []
         if self._tolerant:  # Otherwise the manifest's own check refuses the whole tree.
             _check_limits(depth, name, path)
         mode, time, size, target = _permissions(form), status.st_mtime_ns, 0, b""
@@ -143,6 +146,12 @@ class TreeScan:
         listing.stamps.append(stamp(status) if kind == Kind.FILE else hash((form, time, target)))
         listing.inodes.append(hash(status.st_ino))
         return children
+
+    def _excludes(self, path: bytes, *, is_directory: bool) -> bool:
+        if not self._exclusion:
+            return False
+        inner = path if self._contents else path.partition(b"/")[2]
+        return self._exclusion.matches(path, inner or path, is_directory)
 
 
 def _permissions(form: int) -> int:

@@ -25,6 +25,8 @@ from idnc_net.errors import IdncError, InputError
 from idnc_net.protocol.payload import Span
 
 LARGEST_COPY = 16 * 2**20
+_LARGEST_RIDER = 2**20
+"""A busy file up to this size goes along with any transfer that begins anyway."""
 _REST_BEFORE_INTERRUPTING = 1.0
 
 
@@ -66,7 +68,11 @@ class TreeWatch:
 
     @property
     def skipped(self) -> int:
-        """How many entries are left out because they cannot be read or keep changing."""
+        """How many entries the offer lacks because they cannot be read or are still changing."""
+        return self._unreadable + (self._offer.held_back if self._offer else 0)
+
+    @property
+    def _given_up(self) -> int:
         return self._unreadable + sum(h.left_out for h in self._histories.values())
 
     def take_warnings(self) -> list[str]:
@@ -76,7 +82,7 @@ class TreeWatch:
 
     def look(self, now: float, *, idle: bool) -> None:
         """Scan the directory. `idle` says that no receiver is at work. Raises InputError."""
-        skipped, began = self.skipped, time.monotonic()
+        given_up, began = self._given_up, time.monotonic()
         try:
             listing = self._scan()
         except IdncError:
@@ -90,15 +96,10 @@ class TreeWatch:
             self._note_changes(self._seen, listing, now)
         self._seen, self.scan_seconds = listing, time.monotonic() - began
         self._note_fault(listing, now)
-        room = room_for_copies(h.capture for h in self._histories.values())
-        for path, history in list(self._histories.items()):
-            if history.index is not None and history.waiting_since is not None:
-                room -= self._consider(path, history, now, idle=idle, room=room)
-            elif now - history.changed_at > MEMORY:
-                history.capture = None
-                if history.index is None or not history.doubted:
-                    del self._histories[path]
-        if self.skipped != skipped:
+        self._review(now, idle=idle)
+        if idle and self.urgency:  # A second round lets small busy files share the transfer.
+            self._review(now, idle=idle)
+        if self._given_up != given_up:
             self._raise(Urgency.WHEN_IDLE)
 
     def offer(self, now: float) -> ListedSource:
@@ -128,6 +129,16 @@ class TreeWatch:
         self._warnings += [text for text in warnings if text not in self._scan_warnings]
         self._scan_warnings, self._unreadable = set(warnings), scan.skipped
         return scan.listing
+
+    def _review(self, now: float, *, idle: bool) -> None:
+        room = room_for_copies(h.capture for h in self._histories.values())
+        for path, history in list(self._histories.items()):
+            if history.index is not None and history.waiting_since is not None:
+                room -= self._consider(path, history, now, idle=idle, room=room)
+            elif now - history.changed_at > MEMORY:
+                history.capture = None
+                if history.index is None or not history.doubted:
+                    del self._histories[path]
 
     def _note_changes(self, old: Listing, new: Listing, now: float) -> None:
         for path, before, after in pair_up(old, new):
@@ -176,7 +187,8 @@ class TreeWatch:
         """Take a waiting entry for the next transfer if it is time. Returns the memory used."""
         assert self._seen is not None and history.index is not None
         rested = history.has_rested(now, 0 if idle else _REST_BEFORE_INTERRUPTING)
-        due = self._offer is None or (idle and history.is_due(now, self._rescan))
+        rides_along = self.urgency and history.streak and history.size <= _LARGEST_RIDER
+        due = self._offer is None or (idle and (rides_along or history.is_due(now, self._rescan)))
         is_file = self._seen.columns.kinds[history.index] == Kind.FILE
         if now < history.retry_at or not (rested or due):
             exposed = is_file and history.gap and not (history.capture and history.capture.durable)

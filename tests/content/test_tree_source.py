@@ -290,3 +290,11 @@ def test_a_block_device_is_an_image_that_is_always_sent(tmp_path):
         subprocess.run(["losetup", "-d", device], check=True)
     assert sent == [8192, 8192, 0]
     assert (tmp_path / "out" / device.name).read_bytes() == data
+
+
+def test_an_excluded_entry_need_not_have_a_status(unprivileged):
+    def check(home):
+        (build(home, {"shut": {"x.tmp": b""}}) / "shut").chmod(0o400)
+        assert listing(scan(home / "shut", exclude=["*.tmp"])) == ["shut"]
+
+    unprivileged(check)

@@ -228,3 +228,18 @@ def test_interruptions_become_rarer_but_never_end():
     assert interruptions(Urgency.NOW, 130) == [2, 6, 14, 30, 62, 122]
     assert interruptions(Urgency.WHEN_IDLE, 500) == [60, 180, 420]
     assert interruptions(Urgency.NONE, 500) == []
+
+
+def test_many_busy_logs_share_their_transfers(tmp_path):
+    watched, logs = Watched(tmp_path), []
+
+    def append_to_all():
+        if len(logs) < 20:
+            logs.append(appending(tmp_path / str(len(logs))))
+        for append in logs:
+            append()
+
+    watched.run(100, append_to_all)
+    watched.offers = 0
+    watched.run(600, append_to_all)
+    assert 9 <= watched.offers <= 11 and len(watched.files) == 20
