@@ -1,6 +1,9 @@
 """Text from outside: read as editors save it, and made safe to show."""
 
 import codecs
+import os
+
+from idnc_net.errors import InputError
 
 _MARKS = (  # UTF-32 goes first: its little-endian mark begins with UTF-16's.
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -8,6 +11,19 @@ _MARKS = (  # UTF-32 goes first: its little-endian mark begins with UTF-16's.
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def read_file(path: str | os.PathLike[str], limit: int, what: str) -> bytes:
+    """The first `limit` bytes of a file or pipe. An error calls the file `what`."""
+    data = bytearray()
+    try:
+        with open(path, "rb") as file:
+            while chunk := file.read(min(2**20, limit - len(data))):
+                data += chunk
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read {what} {printable(os.fspath(path))}: {cause}") from None
+    return bytes(data)
 
 
 def encoding_of(data: bytes) -> str:

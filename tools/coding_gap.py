@@ -32,7 +32,7 @@ def main() -> int:
     parser.add_argument("--trials", type=int, default=20)
     parser.add_argument("--only", default="", help="the cases whose loss holds this text")
     arguments = parser.parse_args()
-    traces = [(len(read_trace(path)), f"trace:{path}", None) for path in arguments.traces]
+    traces = [(len(read_trace(path).rows), f"trace:{path}", None) for path in arguments.traces]
     print("| Loss | Receivers |", " | ".join(f"`{name}`" for name in ENCODERS), "|")
     print("|---" * (2 + len(ENCODERS)) + "|")
     missed = 0

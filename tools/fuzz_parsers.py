@@ -120,7 +120,7 @@ def loss_spec(data: bytes) -> None:
     with suppress(InputError):
         Link.parse(text)
     with suppress(InputError):
-        assert parse_trace(trace).ndim == 2
+        assert len({len(row) for row in parse_trace(trace).rows}) == 1
     if "trace" not in text.lower():
         _draw(text)
     elif not set(text) & set("/~"):  # No file but our own is read.
@@ -144,6 +144,8 @@ def loss_seeds() -> list[bytes]:
         b"burst:1e-9:1e5",
         b"trace:t:2\n# a trace\n0101\n1100\r\n",
         b"trace:t\n" + "0,1,0\n1,1,0\n".encode("utf-16"),
+        b"trace:t\nMonday\nlab-1 0101\nlab-2: 110\n",
+        b"trace:t\nhost,a,b,note\nx,0,1,far\ny,1,1\n",
         b"delay=20ms,jitter=5s,duplicate=1%,corrupt=0.1%,rate=10Mbit/s,feedback-loss=5%",
     ]
 

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 
 from idnc_net.errors import InputError
-from idnc_net.text import printable
+from idnc_net.text import printable, read_file
 
 _KEY_BYTES = 32
 _MAX_FILE_BYTES = 4096
@@ -37,11 +37,7 @@ def generate_key(path: str | os.PathLike[str]) -> None:
 def read_key(path: str | os.PathLike[str]) -> bytes:
     """Read a key file, however an editor has saved it. No error shows any of its content."""
     shown = printable(os.fspath(path))
-    try:
-        with open(path, "rb") as file:
-            data = file.read(_MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read the key file {shown}: {error.strerror}") from error
+    data = read_file(path, _MAX_FILE_BYTES + 1, "the key file")
     match = _LINE.fullmatch(_significant(data)) if len(data) <= _MAX_FILE_BYTES else None
     if match is None:
         raise InputError(f"{shown} is not a key file; make one with 'idnc keygen FILE'")

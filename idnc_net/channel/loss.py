@@ -2,13 +2,14 @@
 
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from idnc_net.channel.trace import read_trace_lines
+from idnc_net.channel.trace import read_trace
 from idnc_net.errors import InputError
 from idnc_net.units import parse_probability
 
@@ -73,6 +74,9 @@ class TraceLoss:
     """Receiver i replays line i modulo the number of lines, over and over."""
 
     lines: tuple[NDArray[np.bool_], ...]
+    notes: tuple[str, ...] = ()
+    """What the reader skipped, for the user to check."""
+    path: str = ""
 
     @property
     def mean(self) -> float:
@@ -106,11 +110,17 @@ def _trace(place: str) -> TraceLoss:
     place = os.path.expanduser(place)  # A shell leaves a tilde after "trace:" alone.
     path, _, number = place.rpartition(":")
     if not (path and number.isdecimal() and len(number) < 10) or os.path.exists(place):
-        return TraceLoss(tuple(read_trace_lines(place)))
-    lines = read_trace_lines(path)
-    if not 1 <= int(number) <= len(lines):
-        raise InputError(f"{path} has no line {number}; its lines are 1 to {len(lines)}")
-    return TraceLoss((lines[int(number) - 1],))
+        path, number = place, ""
+    table = read_trace(path, ragged=True)
+    if number and not 1 <= int(number) <= len(table.rows):
+        raise InputError(f"{path} has no line {number}; its lines are 1 to {len(table.rows)}")
+    lines = [table.rows[int(number) - 1]] if number else table.rows
+    return TraceLoss(tuple(lines), tuple(f"{path}: {note}" for note in table.notes), path)
+
+
+def notes_of(models: Iterable[LossModel]) -> list[str]:
+    """What was skipped in the traces among these, each said once."""
+    return list(dict.fromkeys(n for m in models if isinstance(m, TraceLoss) for n in m.notes))
 
 
 class _Coin:

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import struct
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -12,106 +11,35 @@ from typing import IO
 import numpy as np
 from numpy.typing import NDArray
 
+from idnc_net.channel.cells import decode
+from idnc_net.channel.table import Table, parse_table, rows_of_digits
 from idnc_net.errors import InputError, TransferError
-from idnc_net.text import encoding_of, unix_lines
-
-__all__ = ["TraceWriter", "parse_trace", "read_trace", "read_trace_lines", "value_of"]
+from idnc_net.text import encoding_of, read_file, unix_lines
 
 MAX_TRACE_BYTES = 256 * 2**20
 """The largest trace file that is read."""
 
-_VALUE = re.compile(r"'?\+?(?:([01])(?:[.,]0*)?(?:e[+-]?0+)?|(true)|false)", re.IGNORECASE)
-_IGNORED = re.compile(r'[\s,;"\ufeff\u200b\x1a]+')
-_CELL = re.compile(r'[^\s,;"]+')
-_DELIMITER = re.compile(r"[,;\t]")
-_EMPTY_CELL = re.compile(r'(?:^|[,;])[ "]*+[,;]|\t[ "]*+\t')
-_CELL_ERROR = re.compile(r'(?:^|[,;\t])"?(#(?:N/A|NAME\?|(?:DIV/0|NULL|NUM|REF|VALUE)!))')
-_STRAY = re.compile(r"[^01]")
 _ENTRY = struct.Struct("<QQI")
 _CHUNK = 2**20
 
 
-def value_of(cell: str) -> bool | None:
-    """Whether the cell says lost (1, 1.0, TRUE); None if it is no value."""
-    match = _VALUE.fullmatch(cell)
-    return None if match is None else match[1] == "1" or match[2] is not None
-
-
-def parse_trace(data: bytes, name: str = "the trace") -> NDArray[np.bool_]:
-    """The losses as a matrix with a row per receiver. Errors speak of the data as `name`.
-
-    Blank lines and `#` comments are ignored. A packet may also be a cell, as spreadsheets save it.
-    """
-    return np.stack(_lines(data, name, ragged=False))
-
-
-def read_trace(path: str | os.PathLike[str]) -> NDArray[np.bool_]:
-    """`parse_trace` of a file."""
-    return parse_trace(_read(path), os.fspath(path))
-
-
-def read_trace_lines(path: str | os.PathLike[str]) -> list[NDArray[np.bool_]]:
-    """The lines of a trace file, which may differ in length when each is only replayed."""
-    return _lines(_read(path), os.fspath(path), ragged=True)
-
-
-def _read(path: str | os.PathLike[str]) -> bytes:
-    data = bytearray()
+def read_trace(path: str | os.PathLike[str], *, ragged: bool = False) -> Table:
+    """Read a trace or a table. Lines that are only replayed may be `ragged`: unequal in length."""
+    data = read_file(path, MAX_TRACE_BYTES + 1, "the trace")
     try:
-        with open(path, "rb") as file:
-            while len(data) <= MAX_TRACE_BYTES and (chunk := file.read(_CHUNK)):
-                data += chunk
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot read the trace {os.fspath(path)!r}: {cause}") from None
-    if len(data) > MAX_TRACE_BYTES:
-        raise InputError(f"{path} is past the limit of {MAX_TRACE_BYTES >> 20} MiB for a trace")
-    return bytes(data)
+        if len(data) > MAX_TRACE_BYTES:
+            raise InputError(f"the file is past the limit of {MAX_TRACE_BYTES >> 20} MiB")
+        return parse_trace(data, ragged=ragged)
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from None
 
 
-def _lines(data: bytes, name: str, *, ragged: bool) -> list[NDArray[np.bool_]]:
-    lines: dict[int, NDArray[np.bool_]] = {}
-    decoded = unix_lines(data.decode(encoding_of(data), "replace"))
-    for number, line in enumerate(decoded.split("\n"), 1):
-        place = f"{name}, line {number}"
-        if "#" in line and (error := _CELL_ERROR.search(line)):
-            raise InputError(f"{place}: {error[1]} is a spreadsheet's error, not 0 or 1")
-        text = line.partition("#")[0].rstrip(" \t,;").strip()
-        if digits := _digits(text, place):
-            lines[number] = np.frombuffer(digits.encode(), np.uint8) == ord("1")
-            ragged = ragged and not _DELIMITER.search(text)  # In a table, a short row lacks a cell.
-    if not lines:
-        raise InputError(f"{name} is empty; a trace has a line of 0s and 1s per receiver")
-    first = min(lines)
-    for number, lost in lines.items():
-        if not ragged and len(lost) != len(lines[first]):
-            raise InputError(
-                f"{name}, line {number}: {len(lost)} packets, "
-                f"but line {first} has {len(lines[first])}"
-            )
-    return list(lines.values())
-
-
-def _digits(text: str, place: str) -> str:
-    """A 0 or 1 for each packet of a line."""
-    if "," in text and (";" in text or "\t" in text):
-        raise InputError(f"{place}: its commas may be decimal marks; write plain 0 and 1")
-    digits = _IGNORED.sub("", text)
-    if digits and digits != text and _EMPTY_CELL.search(text):
-        raise InputError(f"{place}: an empty cell is not 0 (arrived) or 1 (lost)")
-    if _STRAY.search(digits):
-        digits = _IGNORED.sub("", _CELL.sub(_as_digit, text))
-    if stray := _STRAY.search(digits):
-        raise InputError(
-            f"{place}: found {stray[0]!r} for packet {stray.start() + 1}; "
-            "a trace holds only 0 (arrived) and 1 (lost), and comments begin with #"
-        )
-    return digits
-
-
-def _as_digit(cell: re.Match[str]) -> str:
-    value = value_of(cell[0])
-    return cell[0] if value is None else str(int(value))
+def parse_trace(data: bytes, *, ragged: bool = False) -> Table:
+    """A file of nothing but 0 and 1 has no names, however its digits are grouped."""
+    text = unix_lines(data.decode(encoding_of(data), "replace"))
+    with contextlib.suppress(InputError):
+        return Table(rows_of_digits(enumerate(text.split("\n"), 1), ragged))
+    return parse_table(decode(data)[0], ragged=ragged)
 
 
 class TraceWriter:

@@ -11,7 +11,7 @@ import typer
 from idnc_net.cli.catalog import NETWORK_COMMANDS, suggestion
 from idnc_net.cli.loader import load, options_of
 from idnc_net.errors import InputError
-from idnc_net.text import encoding_of, unix_lines
+from idnc_net.text import encoding_of, read_file, unix_lines
 
 MAX_BYTES = 2**20
 _PATH_KEYS = ("key-file", "record")
@@ -52,11 +52,7 @@ def _settable(command: Any) -> dict[str, Any]:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read the configuration {path}: {error.strerror}") from None
+    raw = read_file(path, MAX_BYTES + 1, "the configuration")
     if len(raw) > MAX_BYTES:
         raise InputError(f"{path} is over 1 MiB, too large for a configuration file")
     try:

@@ -56,7 +56,6 @@ def command(
 
     Every copy is checked. It uses loopback and a temporary directory, and leaves nothing behind.
     """
-    from idnc_net.channel.link import Link
     from idnc_net.cli import demo_story
     from idnc_net.cli.demo_run import Stage
 
@@ -67,7 +66,7 @@ def command(
             f"{path} {'is no file or directory' if path.exists() else 'does not exist'}"
         )
     seed = secrets.randbelow(2**31) if seed is None else seed
-    Link.parse(link or "", loss=loss, seed=seed)
+    options.LinkOptions(loss, seed, link).build()
     suitable = _suitable_size(coding)
     stage = Stage(receivers, loss, link, seed, rate, data_path)
 

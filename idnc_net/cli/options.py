@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import typer
 
+from idnc_net.cli import log
 from idnc_net.cli.values import choice_option, rate_option, time_option
 from idnc_net.net.settings import Network
 from idnc_net.protocol.events import Ready
@@ -178,8 +179,12 @@ class LinkOptions:
         if self.loss == "0" and not self.link:
             return None
         from idnc_net.channel.link import Link
+        from idnc_net.channel.loss import notes_of
 
-        return Link.parse(self.link or "", loss=self.loss, seed=self.seed)
+        link = Link.parse(self.link or "", loss=self.loss, seed=self.seed)
+        for note in notes_of([link.loss_model]):
+            log.warning(note)
+        return link
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,11 @@ def command(
     """
     if "-" in paths and len(paths) > 1:
         raise InputError("stdin (-) cannot be sent together with other paths")
+    if record is not None:
+        from idnc_net.study.output import check_not_an_input
+
+        sources = ["/dev/stdin"] if paths == ["-"] else paths
+        check_not_an_input(record, [*sources, network.key_file, network.config])
     settings = {
         "network": network.build(),
         "receivers": receivers,

@@ -89,8 +89,9 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone on stdout.")] = False,
 ) -> None:
     """Compare encoders on simulated losses: a row for every combination of the options."""
+    from idnc_net.channel.loss import TraceLoss, notes_of
     from idnc_net.study.audience_loss import parse_audience_loss
-    from idnc_net.study.output import check_writable, write_csv
+    from idnc_net.study.output import check_not_an_input, check_writable, write_csv
     from idnc_net.study.plots import check_plot
     from idnc_net.study.simulator import Scenario, simulate
 
@@ -103,7 +104,13 @@ def command(
     sizes = _counts(packets or ["15"], "--packets")
     audiences = _counts(receivers or [], "--receivers")
     report_loss = parse_probability(feedback_loss)
-    described = {spec: len(parse_audience_loss(spec)) for spec in loss or ["20%"]}
+    models = {spec: parse_audience_loss(spec) for spec in loss or ["20%"]}
+    for note in notes_of(itertools.chain(*models.values())):
+        log.warning(note)
+    traces = {m.path for m in itertools.chain(*models.values()) if isinstance(m, TraceLoss)}
+    for output in (csv, plot):
+        check_not_an_input(output, traces)
+    described = {spec: len(audience) for spec, audience in models.items()}
     for spec, count in described.items():
         if count == 1 and not spec.startswith("trace:"):
             described[spec] = _DEFAULT_RECEIVERS

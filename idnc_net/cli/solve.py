@@ -58,6 +58,7 @@ def command(
     from idnc_net.coding.colouring.sat import sat_installed
     from idnc_net.coding.encoders.schemes import Optimal
     from idnc_net.coding.registry import get_encoder
+    from idnc_net.study.output import check_not_an_input
     from idnc_net.study.plots import check_plot
     from idnc_net.study.solving import solve
     from idnc_net.study.state import MAX_FILE_BYTES
@@ -73,6 +74,7 @@ def command(
         chosen = Optimal(choice)
     if plot:
         check_plot(plot)
+        check_not_an_input(plot, [file])
     if str(file) == "-":
         if is_terminal(sys.stdin):
             log.info("Type or paste the state, then press Ctrl-D.")

@@ -5,16 +5,17 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from idnc_net.channel.loss import IndependentLoss, LossModel, TraceLoss, parse_loss
+from idnc_net.channel.table import MAX_RECEIVERS
 from idnc_net.coding.bitrows import pack_rows
 from idnc_net.coding.matrix import LossMatrix
 from idnc_net.errors import InputError
 
-MAX_RECEIVERS = 4096
 _REPEATED = re.compile(r"(\d{1,9})x(.+)")
 
 _Draw = Callable[[int], NDArray[np.bool_]]
@@ -34,7 +35,7 @@ def parse_audience_loss(spec: str | float) -> list[LossModel]:
             (int(repeated[1]), parse_loss(repeated[2])) if repeated else (1, parse_loss(part))
         )
         group = (
-            [TraceLoss((line,)) for line in model.lines]
+            [replace(model, lines=(line,)) for line in model.lines]
             if isinstance(model, TraceLoss)
             else [model]
         )

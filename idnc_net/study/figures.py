@@ -9,9 +9,9 @@ from pathlib import Path
 
 from idnc_net.errors import InputError
 from idnc_net.study.bound_survey import PACKETS, survey
-from idnc_net.study.output import write_csv
+from idnc_net.study.output import check_writable, write_csv
 from idnc_net.study.parallel import run_jobs
-from idnc_net.study.plots import check_plot, check_plot_extra
+from idnc_net.study.plots import check_plot_extra
 from idnc_net.study.simulator import Outcome, Scenario, simulate
 
 _SCHEMES = [
@@ -19,6 +19,10 @@ _SCHEMES = [
 ]
 _AUDIENCES = ((4, "5%"), (16, "5%"), (45, "5%"), (128, "5%"), (16, "20%"), (45, "20%"))
 _WINDOWS = (15, 64, 256, 1024, 4096)
+_NAMES = (
+    *("1-bounds-transmissions", "2-bounds-delay", "3-transmissions-loss-5", "4-delay-loss-5"),
+    *("5-transmissions-loss-20", "6-delay-loss-20", "7-window-size"),
+)
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,9 @@ class FigureSet:
             raise InputError(
                 f"cannot make the directory {self.directory}: {error.strerror}"
             ) from None
-        check_plot(self.directory / f"1-bounds-transmissions.{self.suffix}")
+        for ending in (self.suffix, "csv"):
+            for name in _NAMES:
+                check_writable(self.directory / f"{name}.{ending}")
         return [*self._bounds(), *self._schemes("5%", 3), *self._schemes("20%", 5), self._windows()]
 
     def _bounds(self) -> list[Path]:

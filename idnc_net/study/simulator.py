@@ -13,11 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from idnc_net.channel.loss import LossModel
+from idnc_net.channel.table import MAX_RECEIVERS
 from idnc_net.coding.encoder import Encoder, PlanOptions
 from idnc_net.coding.model import throughput
 from idnc_net.coding.registry import IDEAL_CODE
 from idnc_net.errors import InputError
-from idnc_net.study.audience_loss import MAX_RECEIVERS, draw_trial, parse_audience_loss
+from idnc_net.study.audience_loss import draw_trial, parse_audience_loss
 from idnc_net.study.block import Reporters, check_feedback, repair, resolve
 from idnc_net.study.estimates import Tally
 from idnc_net.study.parallel import run_jobs

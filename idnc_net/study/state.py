@@ -8,18 +8,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from idnc_net.channel.table import MAX_RECEIVERS, check_limit
 from idnc_net.coding.graph import Losses
 from idnc_net.coding.matrix import LossMatrix
 from idnc_net.errors import InputError
 
 MAX_FILE_BYTES = 64 * 2**20
-MAX_RECEIVERS = 4096
 MAX_WANTED = 32_768
 """Packets that somebody lost, or vertices of a graph."""
 MAX_LOSSES = 1_000_000
 """Lost (receiver, packet) pairs, or edges of a graph."""
-MAX_CELLS = 2**23
-"""Cells of a table or values in JSON. Traces and .npy files are limited by their size alone."""
 
 Window = tuple[int, int]
 """The first and last packet to keep, counted from 1."""
@@ -37,11 +35,6 @@ class State:
     """K_T: with the packets that nobody lost."""
     notes: tuple[str, ...] = ()
     """What the reader assumed or skipped, for the user to check."""
-
-
-def check_limit(count: int, limit: int, what: str, advice: str = "") -> None:
-    if count > limit:
-        raise InputError(f"{count:,} {what} are past the limit of {limit:,}{advice}")
 
 
 def check_size(wanted: int, losses: int) -> None:

@@ -7,8 +7,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from idnc_net.channel import trace
-from idnc_net.channel.trace import TraceWriter, parse_trace, read_trace, read_trace_lines
+from idnc_net.channel.trace import TraceWriter
 from idnc_net.errors import InputError, TransferError
+
+
+def parse_trace(data):
+    return np.stack(trace.parse_trace(data).rows)
+
+
+def read_trace(path):
+    return np.stack(trace.read_trace(path).rows)
+
+
+def read_trace_lines(path):
+    return trace.read_trace(path, ragged=True).rows
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
@@ -24,13 +36,14 @@ def test_a_trace_reads_the_same_however_it_was_saved(text, encoding):
     [
         (b"001\n\n0x1", "line 3: found 'x' for packet 2"),
         (b"001\n01", "line 2: 2 packets, but line 1 has 3"),
-        (b"0.0,0.5", "found '.' for packet 3"),
-        (b"1.00011E+11", "found '.'"),
-        (b"0,,1\n,1,1", "line 1: an empty cell"),
-        (b"0\t\t1", "line 1: an empty cell"),
-        (b"0,1\n#DIV/0!,1", "line 2: #DIV/0! is a spreadsheet's error"),
-        (b"0;#N/A", "line 1: #N/A is a spreadsheet's error"),
-        (b"0,0;1,0", "line 1: its commas may be decimal marks"),
+        (b"0.0,0.5", "column 2: '0.5'"),
+        (b"1.00011E+11", r"found '1\.00011E"),
+        (b"0,,1\n,1,1", "line 1, column 2: an empty cell"),
+        (b"0\t\t1", "line 1, column 2: an empty cell"),
+        (b"0,1\n#DIV/0!,1", "line 2, column 1: '#DIV/0!'"),
+        (b"0;#N/A", "line 1, column 2: '#N/A'"),
+        (b"a 0101\nb 01x1\nc 0101", "line 2: found 'x' for packet 3"),
+        (b"far-receiver 01x1\nb 0101", "line 1: found 'x' for packet 3"),
         (b"\n# nothing\n", "empty"),
     ],
 )
@@ -50,7 +63,7 @@ def test_replayed_lines_may_differ_in_length_unless_they_are_a_table(tmp_path):
     (path := tmp_path / "losses").write_text("001\n10\n")
     assert [line.tolist() for line in read_trace_lines(path)] == [[0, 0, 1], [1, 0]]
     path.write_text("0,0,1\n1,0,\n")
-    with pytest.raises(InputError, match="line 2: 2 packets"):
+    with pytest.raises(InputError, match="line 2 has 2 cells"):
         read_trace_lines(path)
 
 

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from idnc_net.channel.trace import read_trace
@@ -52,7 +53,7 @@ def test_a_tree_reaches_lossy_receivers(idnc, tmp_path, payload, data_path):
     for receiver in receivers:
         assert receiver.exits(0).events("ready")[0]["data_path"] == data_path
         assert [event["names"] for event in receiver.events("result")] == [["tree"]]
-    trace = read_trace(tmp_path / "trace.txt")
+    trace = np.stack(read_trace(tmp_path / "trace.txt").rows)
     assert len(trace) == 2 and trace.mean() > 0.1
 
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 
+from idnc_net.channel.table import check_limit
 from idnc_net.coding.graph import ConflictGraph
 from idnc_net.errors import InputError
-from idnc_net.study.state import MAX_LOSSES, MAX_WANTED, State, check_limit
+from idnc_net.study.state import MAX_LOSSES, MAX_WANTED, State
 
 _TELLTALE = re.compile(
     r"^[^\S\n]*+(p[^\S\n]++(edges?|col|cnf)\b|e[^\S\n]++[1-9]\d*+[^\S\n]++([2-9]|1\d)\d*+[^\S\n]*+$)",

@@ -8,15 +8,9 @@ import warnings
 import numpy as np
 from numpy.lib import format as npy
 
+from idnc_net.channel.table import MAX_RECEIVERS, check_limit
 from idnc_net.errors import InputError
-from idnc_net.study.state import (
-    MAX_FILE_BYTES,
-    MAX_RECEIVERS,
-    State,
-    Window,
-    check_limit,
-    state_of_table,
-)
+from idnc_net.study.state import MAX_FILE_BYTES, State, Window, state_of_table
 
 NPY_MAGIC = b"\x93NUMPY"
 

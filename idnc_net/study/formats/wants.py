@@ -8,18 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from idnc_net.channel.table import MAX_CELLS, MAX_RECEIVERS, check_limit
 from idnc_net.coding.matrix import LossMatrix
 from idnc_net.errors import InputError
-from idnc_net.study.state import (
-    MAX_CELLS,
-    MAX_RECEIVERS,
-    State,
-    Window,
-    check_limit,
-    check_size,
-    clip,
-    state_of_table,
-)
+from idnc_net.study.state import State, Window, check_size, clip, state_of_table
 
 _FORM = 'write the packets that each receiver lacks, as in {"R1": [1, 5, 6], "R2": [2]}'
 _NUMBER = re.compile(r"-?\d{1,15}")
