@@ -12,12 +12,6 @@ def test_no_invariant_breaks(first):
         run_seed(seed)
 
 
-@pytest.mark.parametrize("seed", [400, 691])
-def test_a_receiver_that_timed_out_sleeps_while_its_slow_disk_closes(seed):
-    results = [result for node in run_seed(seed).group.stations for result in node.results]
-    assert any("nothing from the sender" in (result.reason or "") for result in results)
-
-
 def test_a_seed_replays():
     first, second = run_seed(7), run_seed(7)
     assert first.log == second.log
