@@ -42,6 +42,8 @@ class Roster:
         if member is None:
             member = self._by_id[join.id] = Member(join, source, now)
             self._set_aside(member)
+        elif member.number in self.active:
+            member.last_heard = now
         self.admit(member, source)
 
     def admit(self, member: Member, address: Address) -> None:
