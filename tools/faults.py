@@ -8,7 +8,7 @@ import argparse
 import time
 import traceback
 
-from tests.protocol.faults import run_seed
+from tools.simulation.faults import run_seed
 
 
 def replay(seed):

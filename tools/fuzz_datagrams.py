@@ -18,18 +18,20 @@ from idnc_net.content.messages import Mailbox
 from idnc_net.content.messages_feed import MessageFeed
 from idnc_net.content.messages_tap import Taps
 from idnc_net.content.pipe import PipeSink, PipeSource
+from idnc_net.datagrams import MAX_DATAGRAM, Batch
 from idnc_net.errors import IdncError, PeerError
-from idnc_net.protocol import control, presence, wire
-from idnc_net.protocol.datagrams import MAX_DATAGRAM, Batch
+from idnc_net.protocol.discovery import presence
 from idnc_net.protocol.events import Notice, ReceiveResult
-from idnc_net.protocol.live_supply import LiveSupply
 from idnc_net.protocol.payload import Holdings
-from idnc_net.protocol.reception import Files, Messages
-from idnc_net.protocol.schema import Message
-from idnc_net.protocol.sender import Sender
+from idnc_net.protocol.receiver.machine import Station
+from idnc_net.protocol.receiver.transfer import Files, Messages
+from idnc_net.protocol.sender.machine import Sender
+from idnc_net.protocol.sender.supply.live import LiveSupply
+from idnc_net.protocol.sender.supply.stored import supply_for
 from idnc_net.protocol.settings import Endpoint, SenderSettings, StationSettings
-from idnc_net.protocol.station import Station
-from idnc_net.protocol.stored_supply import supply_for
+from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import control
+from idnc_net.protocol.wire.schema import Message
 
 PAYLOAD = random.Random(0).randbytes(20_000)
 MESSAGES = [PAYLOAD[:size] for size in (0, 1, 50, 5000, 1384, 7, 7, 9000, 300, 0, 1000)]

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from idnc_net.protocol import wire
-from idnc_net.protocol.sender import Sender
-from tests.protocol.group import SimulatedGroup
+from idnc_net.protocol.sender.machine import Sender
+from idnc_net.protocol.wire import codec as wire
+from tools.simulation.group import SimulatedGroup
 
 COUNTS = (10, 100, 1000)
 SIZE, LOSS, RATE = 3_000_000, 0.05, 25e6

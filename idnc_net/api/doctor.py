@@ -10,9 +10,9 @@ from idnc_net.net.host import read_host_settings
 from idnc_net.net.port import Attachment
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import ask_system
-from idnc_net.protocol import wire
+from idnc_net.protocol.discovery.survey import SeenSender, SeenStation, Series, Socket, Survey
 from idnc_net.protocol.settings import check_duration
-from idnc_net.protocol.survey import SeenSender, SeenStation, Series, Socket, Survey
+from idnc_net.protocol.wire import codec as wire
 
 __all__ = ["Diagnosis", "Finding", "PeerPath", "doctor"]
 

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from idnc_net.errors import NetworkError
 from idnc_net.net.port import Attachment, Policy
 from idnc_net.net.settings import Network
-from idnc_net.protocol import wire
 from idnc_net.protocol.events import Event, Notice, Ready
 from idnc_net.protocol.settings import Endpoint
+from idnc_net.protocol.wire import codec as wire
 
 Listener = Callable[[Event], None]
 WAITING = "waiting-for-interface"

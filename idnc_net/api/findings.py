@@ -7,9 +7,9 @@ from typing import Literal
 from idnc_net.net.host import HostSettings
 from idnc_net.net.port import Attachment
 from idnc_net.net.settings import Network
-from idnc_net.protocol import wire
 from idnc_net.protocol.events import BUFFER_ADVICE
-from idnc_net.protocol.inbox import Unreadable, explain
+from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire.inbox import Unreadable, explain
 from idnc_net.units import format_size, format_time
 
 SENDER = "sender"

@@ -5,13 +5,13 @@ import contextlib
 from dataclasses import replace
 
 from idnc_net.api.ends import WAITING, Listener
+from idnc_net.datagrams import Address
 from idnc_net.errors import InputError
 from idnc_net.net.driver import Driver
 from idnc_net.net.names import literal_address, look_up
 from idnc_net.net.settings import Network
-from idnc_net.protocol.datagrams import Address
 from idnc_net.protocol.events import Notice
-from idnc_net.protocol.station import Station
+from idnc_net.protocol.receiver.machine import Station
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 10.0
 """Seconds between look-ups. A sender that is there answers several times in the first pause."""

@@ -6,12 +6,12 @@ import functools
 import secrets
 from collections.abc import AsyncIterator, Callable, Iterable
 
+from idnc_net.datagrams import Address, Batch, Rows, Transmit
 from idnc_net.errors import InputError
 from idnc_net.net.names import look_up
 from idnc_net.net.port import Attachment, Handlers, Port
 from idnc_net.net.settings import Network
-from idnc_net.protocol.datagrams import Address, Batch, Rows, Transmit
-from idnc_net.protocol.survey import Series, Socket, Survey
+from idnc_net.protocol.discovery.survey import Series, Socket, Survey
 from idnc_net.text import printable
 
 LISTEN = 2.2

@@ -18,8 +18,8 @@ from idnc_net.net.settings import Network
 from idnc_net.net.workers import stop_task, uninterrupted
 from idnc_net.protocol.events import Event, SendResult, SendStarted
 from idnc_net.protocol.limits import MAX_MESSAGE_BYTES
-from idnc_net.protocol.live_supply import LiveSupply
-from idnc_net.protocol.sender import Sender
+from idnc_net.protocol.sender.machine import Sender
+from idnc_net.protocol.sender.supply.live import LiveSupply
 from idnc_net.protocol.settings import Feedback, SenderSettings
 
 _TURN = 0.002

@@ -21,9 +21,9 @@ from idnc_net.net.port import Attachment
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import in_thread, stop_task, uninterrupted
 from idnc_net.protocol.events import Event, Notice, ReceiveResult, ReceiverStatistics
-from idnc_net.protocol.reception import Files
+from idnc_net.protocol.receiver.machine import Station
+from idnc_net.protocol.receiver.transfer import Files
 from idnc_net.protocol.settings import StationSettings, check_duration
-from idnc_net.protocol.station import Station
 
 PathLike = str | os.PathLike[str]
 _RESULTS_KEPT = 1024

@@ -13,9 +13,9 @@ from idnc_net.net.port import Attachment, Policy
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import stop_task
 from idnc_net.protocol.events import SendResult
-from idnc_net.protocol.sender import Sender
+from idnc_net.protocol.sender.machine import Sender
+from idnc_net.protocol.sender.supply.base import Supply
 from idnc_net.protocol.settings import SenderSettings
-from idnc_net.protocol.supply import Supply
 
 
 @contextlib.asynccontextmanager

@@ -20,9 +20,9 @@ from idnc_net.errors import InputError
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import in_thread, stop_task
 from idnc_net.protocol.events import Event, Notice, SendResult, SendStarted
+from idnc_net.protocol.sender.supply.base import Supply
+from idnc_net.protocol.sender.supply.stored import supply_for
 from idnc_net.protocol.settings import Feedback, SenderSettings, Slow
-from idnc_net.protocol.stored_supply import supply_for
-from idnc_net.protocol.supply import Supply
 
 PathLike = str | os.PathLike[str]
 _WARNINGS_SHOWN = 100

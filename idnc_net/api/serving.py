@@ -20,7 +20,7 @@ from idnc_net.net.driver import Driver
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import in_thread
 from idnc_net.protocol.events import Event, Notice, Ready, SendStarted
-from idnc_net.protocol.sender import Sender
+from idnc_net.protocol.sender.machine import Sender
 from idnc_net.protocol.settings import Feedback, SenderSettings, Slow, check_duration
 
 _SCAN_SHARE = 0.1

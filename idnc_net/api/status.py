@@ -6,9 +6,9 @@ from typing import Literal
 from idnc_net.api.prober import LISTEN, Prober, resolve_peer
 from idnc_net.errors import NetworkError
 from idnc_net.net.settings import Network
-from idnc_net.protocol.inbox import explain
+from idnc_net.protocol.discovery.survey import SeenSender, Socket
 from idnc_net.protocol.settings import check_duration
-from idnc_net.protocol.survey import SeenSender, Socket
+from idnc_net.protocol.wire.inbox import explain
 
 __all__ = ["GroupStatus", "MismatchedPeer", "ReceiverStatus", "SenderStatus", "status"]
 

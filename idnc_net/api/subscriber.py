@@ -18,9 +18,9 @@ from idnc_net.net.driver import Driver
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import stop_task, uninterrupted
 from idnc_net.protocol.events import Event, ReceiveResult, ReceiverStatistics
-from idnc_net.protocol.reception import Messages
+from idnc_net.protocol.receiver.machine import Station
+from idnc_net.protocol.receiver.transfer import Messages
 from idnc_net.protocol.settings import StationSettings
-from idnc_net.protocol.station import Station
 
 _TURN = 0.002
 """The longest that a reader with a backlog may keep the event loop to itself."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from idnc_net.channel.link import Link
 from idnc_net.channel.loss import TraceLoss
-from idnc_net.protocol.datagrams import MAX_DATAGRAM, Address, Batch
+from idnc_net.datagrams import MAX_DATAGRAM, Address, Batch
 
 __all__ = ["LinkEmulator"]
 

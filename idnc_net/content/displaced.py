@@ -23,7 +23,7 @@ from idnc_net.content.names import STAGING, show
 from idnc_net.content.platform_calls import try_lock
 from idnc_net.content.staging import LOCK
 from idnc_net.protocol.events import Notice
-from idnc_net.protocol.schema import fit_text
+from idnc_net.protocol.wire.schema import fit_text
 
 AREA = b"displaced"
 KEEP_DAYS = 7

@@ -26,8 +26,8 @@ from idnc_net.content.spans import ByteSpans
 from idnc_net.content.tree_scan import TreeScan
 from idnc_net.errors import InputError, TransferError
 from idnc_net.protocol.payload import Span
-from idnc_net.protocol.sent_window import SentWindow
-from idnc_net.protocol.stored_supply import FileSupply
+from idnc_net.protocol.sender.supply.stored import FileSupply
+from idnc_net.protocol.sender.window import SentWindow
 
 _COMPARISONS = 3
 """How often the same bytes are compared while a file's status goes on changing."""

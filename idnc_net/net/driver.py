@@ -6,12 +6,12 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from typing import Any, Generic, TypeVar
 
+from idnc_net.datagrams import Batch
 from idnc_net.net import workers
 from idnc_net.net.port import Attachment, Handlers, Port
 from idnc_net.net.workers import Outcome, Workers, stop_task, uninterrupted
-from idnc_net.protocol.datagrams import Batch
 from idnc_net.protocol.events import Event, Notice
-from idnc_net.protocol.outbox import Machine
+from idnc_net.protocol.wire.outbox import Machine
 
 M = TypeVar("M", bound=Machine)
 _TURN = 0.004

@@ -7,8 +7,8 @@ from collections.abc import Awaitable, Callable
 
 from idnc_net.channel.emulator import LinkEmulator
 from idnc_net.channel.link import Link
+from idnc_net.datagrams import Batch, Transmit
 from idnc_net.net.port import Attachment, Handlers, Policy, Port
-from idnc_net.protocol.datagrams import Batch, Transmit
 
 
 def emulate(attachment: Attachment, link: Link, receiver: int = 0) -> Attachment:

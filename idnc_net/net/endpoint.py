@@ -8,11 +8,11 @@ import sys
 from ipaddress import ip_address
 from typing import Any
 
+from idnc_net.datagrams import Address
 from idnc_net.errors import NetworkError
 from idnc_net.net import options
 from idnc_net.net.interfaces import LINUX, Interface
 from idnc_net.net.settings import Network
-from idnc_net.protocol.datagrams import Address
 
 RECEIVE_BUFFER = 8 * 2**20
 """What is asked for; the system may grant less."""

@@ -7,9 +7,9 @@ from ipaddress import ip_address
 
 import numpy as np
 
+from idnc_net.datagrams import MAX_DATAGRAM, Address, Batch, Rows, Transmit
 from idnc_net.net.port import Handlers, Policy, Port
 from idnc_net.net.settings import Network
-from idnc_net.protocol.datagrams import MAX_DATAGRAM, Address, Batch, Rows, Transmit
 
 INBOX_DATAGRAMS = 16_384
 """What a port holds unread, as a socket's buffer would; more are dropped."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from idnc_net.protocol.datagrams import Batch, Transmit
+from idnc_net.datagrams import Batch, Transmit
 
 
 @dataclass(frozen=True, slots=True)

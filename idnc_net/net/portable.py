@@ -4,10 +4,10 @@ import dataclasses
 import errno
 from typing import Any
 
+from idnc_net.datagrams import MAX_DATAGRAM, Address, Batch
 from idnc_net.net.readiness import Readiness
 from idnc_net.net.reply_sources import Ancillary, report_destinations
 from idnc_net.net.socket_port import SocketPort
-from idnc_net.protocol.datagrams import MAX_DATAGRAM, Address, Batch
 
 _BATCH = 256
 _ANCILLARY_BYTES = 64

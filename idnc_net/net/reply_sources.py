@@ -9,9 +9,9 @@ import struct
 import sys
 from typing import NamedTuple
 
+from idnc_net.datagrams import Address
 from idnc_net.net import options
 from idnc_net.protocol import limits
-from idnc_net.protocol.datagrams import Address
 
 Ancillary = tuple[int, int, bytes]
 """A control message of sendmsg(2): level, type and data."""

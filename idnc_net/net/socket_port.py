@@ -9,13 +9,13 @@ from abc import ABC, abstractmethod
 from collections import deque
 from typing import Any
 
+from idnc_net.datagrams import Address, Batch, Rows, Transmit
 from idnc_net.errors import NetworkError
 from idnc_net.net.endpoint import Endpoint
 from idnc_net.net.interfaces import Interface
 from idnc_net.net.port import Handlers
 from idnc_net.net.readiness import Readiness
 from idnc_net.net.reply_sources import Ancillary, ReplySources
-from idnc_net.protocol.datagrams import Address, Batch, Rows, Transmit
 
 MAX_QUEUED = 16_384
 """Datagrams that wait for a full socket. Only a caller that ignores `blocked` gets there."""

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 from idnc_net.net.linux.priority import give_way
 from idnc_net.protocol import limits
-from idnc_net.protocol.outbox import Job
+from idnc_net.protocol.wire.outbox import Job
 
 T = TypeVar("T")
 Outcome = Callable[[float], None]

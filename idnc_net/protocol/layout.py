@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from idnc_net.datagrams import Rows
 from idnc_net.errors import PeerError
-from idnc_net.protocol import limits, wire
-from idnc_net.protocol.control import Welcome
-from idnc_net.protocol.datagrams import Rows
+from idnc_net.protocol import limits
 from idnc_net.protocol.payload import Span
 from idnc_net.protocol.spans import ENDLESS
+from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire.control import Welcome
 
 _MAPPED_FROM = 2**20
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from idnc_net.coding.encoder import Encoder
+from idnc_net.datagrams import MAX_DATAGRAM, Address
 from idnc_net.errors import InputError
-from idnc_net.protocol import limits, wire
-from idnc_net.protocol.datagrams import MAX_DATAGRAM, Address
+from idnc_net.protocol import limits
+from idnc_net.protocol.wire import codec as wire
 
 Feedback = Literal["round", "slot"]
 Slow = Literal["catch-up", "wait", "drop"]

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from idnc_net.channel import emulator
 from idnc_net.channel.emulator import LinkEmulator
 from idnc_net.channel.link import Link
-from idnc_net.protocol.datagrams import Batch
+from idnc_net.datagrams import Batch
 
 
 def datagrams(count, *, gap=0.001, size=16):

@@ -11,11 +11,12 @@ from idnc_net.coding.registry import encoder_names
 from idnc_net.content.messages import BACKLOG_BYTES, Mailbox
 from idnc_net.content.messages_feed import MessageFeed
 from idnc_net.content.messages_tap import Taps
-from idnc_net.protocol import limits, wire
-from idnc_net.protocol.live_supply import LiveSupply
-from idnc_net.protocol.reception import Messages
+from idnc_net.protocol import limits
+from idnc_net.protocol.receiver.transfer import Messages
+from idnc_net.protocol.sender.supply.live import LiveSupply
+from idnc_net.protocol.wire import codec as wire
 from tests.messages.support import check_stream, empty_mailbox
-from tests.protocol.group import SimulatedGroup
+from tools.simulation.group import SimulatedGroup
 
 WHOLE = 1384 - 23
 

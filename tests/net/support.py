@@ -12,8 +12,8 @@ import sys
 import numpy as np
 import pytest
 
+from idnc_net.datagrams import MAX_DATAGRAM, Transmit
 from idnc_net.net.port import Handlers
-from idnc_net.protocol.datagrams import MAX_DATAGRAM, Transmit
 from tools.host import wait_until
 
 DATA_PATHS = ["batched", "portable"] if sys.platform == "linux" else ["portable"]

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import pytest
 
+from idnc_net.datagrams import Transmit
 from idnc_net.net import reply_sources
 from idnc_net.net.settings import Network
-from idnc_net.protocol.datagrams import Transmit
 from tests.net.support import Inbox, add_adapter, as_bytes, one, random_rows, shell, until
 
 VERSIONS = {

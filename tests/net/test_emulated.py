@@ -1,10 +1,10 @@
 import asyncio
 
 from idnc_net.channel.link import Link
+from idnc_net.datagrams import Transmit
 from idnc_net.net import memory
 from idnc_net.net.emulated import emulate
 from idnc_net.net.settings import Network
-from idnc_net.protocol.datagrams import Transmit
 from idnc_net.testing import LossyGroup
 from tests.net.support import Inbox, as_bytes, free_port, one, random_rows
 

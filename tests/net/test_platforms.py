@@ -11,10 +11,10 @@ import sys
 import pytest
 
 import idnc_net
+from idnc_net.datagrams import Transmit
 from idnc_net.errors import NetworkError
 from idnc_net.net.interfaces import list_adapters
 from idnc_net.net.settings import Network
-from idnc_net.protocol.datagrams import Transmit
 from tests.net.support import add_adapter, as_bytes, one, random_rows, shell, until
 
 EXCHANGE = """

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import pytest
 
+from idnc_net.datagrams import MAX_DATAGRAM, Transmit
 from idnc_net.net.settings import Network
-from idnc_net.protocol.datagrams import MAX_DATAGRAM, Transmit
 from idnc_net.testing import LossyGroup
 from tests.net.support import (
     DATA_PATHS,

@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import pytest
 
+from idnc_net.datagrams import Transmit
 from idnc_net.errors import NetworkError
 from idnc_net.net import endpoint
 from idnc_net.net.port import Policy
 from idnc_net.net.settings import Network
-from idnc_net.protocol.datagrams import Transmit
 from tests.net.support import Inbox, add_adapter, as_bytes, one, random_rows, shell, until
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import idnc_net
 from idnc_net.net import workers
-from idnc_net.protocol.outbox import Job
+from idnc_net.protocol.wire.outbox import Job
 from idnc_net.testing import LossyGroup
 from tests.net.support import until
 

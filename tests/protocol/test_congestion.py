@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from idnc_net.protocol.congestion import RateController
-from idnc_net.protocol.path_sample import PathSample
-from tests.protocol.congestion_model import PACKET, Flow, Model, Peer, Queue, Tcp, mean_rate
+from idnc_net.protocol.congestion.controller import RateController
+from idnc_net.protocol.congestion.sample import PathSample
+from tools.simulation.congestion_model import PACKET, Flow, Model, Peer, Queue, Tcp, mean_rate
 
 M = 1e6
 depths = pytest.mark.parametrize("depth", [0.002, 0.02, 0.4])

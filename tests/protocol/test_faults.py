@@ -2,8 +2,8 @@
 
 import pytest
 
-from idnc_net.protocol import stored_intake
-from tests.protocol.faults import run_seed
+from idnc_net.protocol.receiver.intake import stored as stored_intake
+from tools.simulation.faults import run_seed
 
 
 @pytest.mark.parametrize("first", range(0, 200, 25))

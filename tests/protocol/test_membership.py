@@ -7,10 +7,10 @@ import pytest
 from idnc_net.channel.link import Link
 from idnc_net.protocol import limits
 from idnc_net.protocol.events import ReceiverChanged, SendStarted
-from idnc_net.protocol.reception import Files
-from tests.protocol.group import REPORT_PORT, SimulatedGroup
-from tests.protocol.memory import MemoryDisk, MemorySource, noise
-from tests.protocol.tampering import corrupt_unnoticed, keep
+from idnc_net.protocol.receiver.transfer import Files
+from tools.simulation.group import REPORT_PORT, SimulatedGroup
+from tools.simulation.memory import MemoryDisk, MemorySource, noise
+from tools.simulation.tampering import corrupt_unnoticed, keep
 
 DATA = noise(3_000_000)
 PACKETS = len(DATA) / 1384

@@ -2,13 +2,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from idnc_net.protocol import presence
-from idnc_net.protocol.datagrams import Batch
-from idnc_net.protocol.inbox import Control, Inbox
-from idnc_net.protocol.outbox import Outbox
-from idnc_net.protocol.presence import RECEIVER, TO_GROUP, TO_SOURCE, Query, Responder
+from idnc_net.datagrams import Batch
+from idnc_net.protocol.discovery import presence
+from idnc_net.protocol.discovery.presence import RECEIVER, TO_GROUP, TO_SOURCE, Query, Responder
+from idnc_net.protocol.discovery.survey import Series, Socket, Survey
 from idnc_net.protocol.settings import Endpoint
-from idnc_net.protocol.survey import Series, Socket, Survey
+from idnc_net.protocol.wire.inbox import Control, Inbox
+from idnc_net.protocol.wire.outbox import Outbox
 
 KEY = bytes(range(32))
 ASKER, DAEMON = ("192.0.2.1", 7369), ("192.0.2.7", 50_000)

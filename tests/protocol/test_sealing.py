@@ -8,12 +8,12 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from idnc_net.channel.link import Link
-from idnc_net.protocol import wire
-from idnc_net.protocol.control import Hello, Join
 from idnc_net.protocol.events import ReceiveStarted
-from idnc_net.protocol.seal import Cipher
-from tests.protocol.group import SimulatedGroup
-from tests.protocol.memory import MemorySource, noise
+from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire.control import Hello, Join
+from idnc_net.protocol.wire.seal import Cipher
+from tools.simulation.group import SimulatedGroup
+from tools.simulation.memory import MemorySource, noise
 
 KEY, OTHER_KEY = bytes(range(32)), bytes(32)
 

@@ -6,14 +6,15 @@ import threading
 import pytest
 
 from idnc_net.channel.link import Link
-from idnc_net.protocol import control, wire
 from idnc_net.protocol.events import Notice
-from idnc_net.protocol.outbox import Outbox
-from idnc_net.protocol.schema import unpack
+from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import control
+from idnc_net.protocol.wire.outbox import Outbox
+from idnc_net.protocol.wire.schema import unpack
 from tests.messages.test_streams import Reader, Writer
-from tests.protocol.group import REPORT_PORT, SimulatedGroup
-from tests.protocol.memory import MemoryDisk, MemorySource, noise
 from tests.protocol.test_membership import DATA, FLOOR, begin, statuses, took
+from tools.simulation.group import REPORT_PORT, SimulatedGroup
+from tools.simulation.memory import MemoryDisk, MemorySource, noise
 
 ELSEWHERE = "198.19.0.9"
 SENDER = ("192.0.2.1", REPORT_PORT)

@@ -9,15 +9,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from idnc_net.datagrams import Batch
 from idnc_net.errors import PeerError
-from idnc_net.protocol import control, wire
-from idnc_net.protocol.datagrams import Batch
-from idnc_net.protocol.inbox import Inbox
 from idnc_net.protocol.layout import Layout
-from idnc_net.protocol.schema import MalformedError, Vocabulary, unpack
 from idnc_net.protocol.spans import Spans
-from idnc_net.protocol.throttle import Throttle
-from idnc_net.protocol.wants import decode_wants, encode_wants
+from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import control
+from idnc_net.protocol.wire.inbox import Inbox
+from idnc_net.protocol.wire.schema import MalformedError, Vocabulary, unpack
+from idnc_net.protocol.wire.throttle import Throttle
+from idnc_net.protocol.wire.wants import decode_wants, encode_wants
 
 seeded = settings(max_examples=200, derandomize=True, deadline=None)
 TRANSFER = 0x0807060504030201

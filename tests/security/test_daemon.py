@@ -21,10 +21,10 @@ from idnc_net.api.sender_end import open_sender
 from idnc_net.coding.registry import get_encoder
 from idnc_net.content.manifest import Columns, Kind
 from idnc_net.net.settings import Network
-from idnc_net.protocol import wire
-from idnc_net.protocol.control import Announce, Poll, Welcome
+from idnc_net.protocol.sender.supply.stored import supply_for
 from idnc_net.protocol.settings import SenderSettings
-from idnc_net.protocol.stored_supply import supply_for
+from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire.control import Announce, Poll, Welcome
 from tests.cli.harness import free_tcp_port, wait_until
 from tests.content.trees import build, content, noise, snapshot
 from tools import kills

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from idnc_net.protocol import wire
-from idnc_net.protocol.control import Announce, Poll, Report, Stage
+from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire.control import Announce, Poll, Report, Stage
 from tools import fuzz_datagrams, fuzz_parsers
 from tools.fuzz_datagrams import SENDER, STATION, STRANGER, Pair
 

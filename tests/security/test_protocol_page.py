@@ -10,8 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from idnc_net.protocol import control, presence
-from idnc_net.protocol.schema import Message
+from idnc_net.protocol.discovery import presence
+from idnc_net.protocol.wire import control
+from idnc_net.protocol.wire.schema import Message
 from tests.cli.harness import PATIENCE
 from tests.content.trees import build, noise
 from tests.security.page_receiver import PageReceiver

@@ -4,12 +4,12 @@ import itertools
 
 import pytest
 
-from idnc_net.protocol import wire
-from idnc_net.protocol.control import Hello
-from idnc_net.protocol.outbox import Outbox
-from idnc_net.protocol.replays import ReplayFilter
-from tests.protocol.group import SimulatedGroup
-from tests.protocol.memory import noise
+from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire.control import Hello
+from idnc_net.protocol.wire.outbox import Outbox
+from idnc_net.protocol.wire.replays import ReplayFilter
+from tools.simulation.group import SimulatedGroup
+from tools.simulation.memory import noise
 
 KEY = bytes(range(32))
 TIMEOUT = 3

@@ -15,11 +15,13 @@ from idnc_net.content import resume
 from idnc_net.content.destination import Destination
 from idnc_net.content.manifest import Manifest
 from idnc_net.content.messages_framing import Frame, decode_frame, encode_frame
-from idnc_net.protocol import control, presence, seal, wire
-from idnc_net.protocol.datagrams import Batch
-from idnc_net.protocol.inbox import Inbox
-from idnc_net.protocol.schema import Vocabulary
-from idnc_net.protocol.wants import decode_wants, encode_wants
+from idnc_net.datagrams import Batch
+from idnc_net.protocol.discovery import presence
+from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import control, seal
+from idnc_net.protocol.wire.inbox import Inbox
+from idnc_net.protocol.wire.schema import Vocabulary
+from idnc_net.protocol.wire.wants import decode_wants, encode_wants
 from tests.content.trees import build, snapshot
 
 _LINES = Path(__file__).with_name("version_one.txt").read_text().splitlines()

@@ -7,12 +7,12 @@ import pytest
 
 from idnc_net.channel.link import Link
 from idnc_net.content.destination import Destination
-from idnc_net.protocol.datagrams import MAX_DATAGRAM
+from idnc_net.datagrams import MAX_DATAGRAM
 from idnc_net.protocol.layout import packet_size_for
 from idnc_net.protocol.payload import Holdings
-from idnc_net.protocol.reception import Files
+from idnc_net.protocol.receiver.transfer import Files
 from tests.content.trees import build, noise, read, source_of
-from tests.protocol.group import SimulatedGroup
+from tools.simulation.group import SimulatedGroup
 
 WINDOW = 8
 WINDOW_BYTES = WINDOW * packet_size_for(MAX_DATAGRAM, WINDOW, storing=False, sealed=False)

@@ -6,6 +6,7 @@ import socket
 import struct
 from typing import Any
 
+from idnc_net.datagrams import Rows
 from idnc_net.net import options
 from idnc_net.net.cadence import Cadence, Patience
 from idnc_net.net.endpoint import Endpoint
@@ -13,7 +14,6 @@ from idnc_net.net.linux.reader import BatchReader
 from idnc_net.net.port import Handlers
 from idnc_net.net.reply_sources import Ancillary, ReplySources
 from idnc_net.net.socket_port import SocketPort
-from idnc_net.protocol.datagrams import Rows
 
 _MAX_SEGMENTS = 64
 _MAX_PAYLOAD = 65_487

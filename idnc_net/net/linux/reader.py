@@ -14,9 +14,9 @@ from functools import cache, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from idnc_net.datagrams import MAX_DATAGRAM, Address, Batch
 from idnc_net.net import options
 from idnc_net.net.reply_sources import ReplySources, report_destinations
-from idnc_net.protocol.datagrams import MAX_DATAGRAM, Address, Batch
 
 _FEWEST, _MOST = 8, 512
 """Messages asked for in one call. With UDP_GRO a message holds up to 128 datagrams."""

@@ -1,0 +1,1 @@
+"""Rate control: how fast a sender may go. Start reading at `controller`."""

@@ -1,0 +1,1 @@
+"""The queries and answers behind `idnc status` and `idnc doctor`."""

@@ -1,0 +1,1 @@
+"""The receiving end of transfers. Start reading at `machine.Station`."""

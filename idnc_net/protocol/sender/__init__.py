@@ -1,0 +1,1 @@
+"""The sending end of a transfer. Start reading at `machine.Sender`."""

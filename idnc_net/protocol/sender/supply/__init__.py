@@ -1,0 +1,1 @@
+"""Where a sender's windows come from: files, a pipe or messages."""

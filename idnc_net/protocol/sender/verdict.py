@@ -1,0 +1,66 @@
+"""Sums up the members of a transfer for the caller."""
+
+from collections.abc import Collection
+
+from idnc_net.protocol.events import ReceiverState
+from idnc_net.protocol.layout import Layout
+from idnc_net.protocol.sender.member import Member
+from idnc_net.protocol.wire.control import Stage
+
+
+def progress_of(member: Member, layout: Layout | None) -> float:
+    if member.status == "complete" or member.stage == Stage.COMMITTING:
+        return 1.0
+    if layout is None or not layout.size:
+        return 0.0
+    windows = layout.end - layout.manifest_windows
+    confirmed = 1 - member.need.count_below(layout.end) / windows
+    received = (member.gained * layout.packet_size - layout.manifest) / layout.size
+    return min(1.0, max(0.0, confirmed, received))
+
+
+def state_of(member: Member, layout: Layout | None) -> ReceiverState:
+    return ReceiverState(
+        name=member.name,
+        address=member.address[0],
+        status=member.status,
+        loss=member.first_pass_lost / max(1, member.first_pass_seen),
+        reason=member.reason,
+        progress=progress_of(member, layout),
+        slow=member.slow,
+        local_drops=member.local_drops,
+        assumed_bytes=member.assumed_bytes,
+        note=member.note,
+    )
+
+
+def shortfall(members: Collection[Member], expected: int | None) -> str | None:
+    """Why the transfer is no success. A subscriber is free to leave unless it was expected."""
+    complete = sum(member.status == "complete" for member in members)
+    stayed = sum(member.stage != Stage.LEFT for member in members)
+    problems = []
+    if expected is not None and len(members) < expected:
+        problems.append(f"only {len(members)} of {expected} expected receivers joined")
+    if complete < stayed or complete < min(expected or 0, len(members)):
+        problems.append(f"{len(members) - complete} of {len(members)} receivers did not complete")
+    return "; ".join(problems) or None
+
+
+def silence(timeout: float, report_port: int) -> str:
+    return (
+        f"no report from it for {timeout:g} s: it has stopped, or its reports to UDP port "
+        f"{report_port} no longer arrive"
+    )
+
+
+def nobody_came(group_port: int, report_port: int, *, admitted: bool) -> str:
+    if admitted:
+        return (
+            "no receiver joined: some asked to, but our unicast answers did not reach them; "
+            f"let UDP from port {report_port} of this host through on the receivers"
+        )
+    return (
+        "no receiver joined: either none is running, or multicast does not reach them (open UDP "
+        f"port {group_port} on the receivers), or their reports do not come back (open UDP port "
+        f"{report_port} on this host); `idnc doctor` tells which"
+    )

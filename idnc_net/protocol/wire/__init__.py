@@ -1,0 +1,1 @@
+"""The bytes on the wire: packets, control messages, their checks, and sealing."""

@@ -1,0 +1,109 @@
+"""Encrypts and authenticates datagrams with AES-256-GCM under keys derived from the group key."""
+
+import os
+from typing import Literal
+
+import numpy as np
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from idnc_net.datagrams import MAX_DATAGRAM, Rows
+from idnc_net.protocol.wire import codec as wire
+
+Direction = Literal["from sender", "to sender"]
+
+_CLEAR = wire.PREFIX.size
+_NONCE_END = wire.NONCE.stop
+_BODY = wire.CONTROL_HEADER_SIZE  # The tag does the checksum's work, so that is left out.
+_KEYS_KEPT = 128
+_LENGTHS_KEPT = 8
+_Parts = tuple[memoryview, memoryview, memoryview]
+"""A datagram's nonce, its ciphertext with the tag, and its plain text."""
+
+
+class _Bench:
+    """Rows to work in, with their parts cut out once: cutting costs half as much as the cipher."""
+
+    def __init__(self) -> None:
+        self._plain = self._sealed = np.empty((0, MAX_DATAGRAM), np.uint8)
+        self._parts: dict[int, list[_Parts]] = {}
+
+    def lay_out(self, count: int, length: int) -> tuple[Rows, Rows, list[_Parts]]:
+        """Plain and sealed rows for datagrams of this plain length."""
+        if count > len(self._plain):
+            self._plain, self._sealed = np.empty((2, 2 * count, MAX_DATAGRAM), np.uint8)
+            self._parts.clear()
+        parts = self._parts[length] = self._parts.pop(length, [])
+        if len(self._parts) > _LENGTHS_KEPT:
+            del self._parts[next(iter(self._parts))]
+        for row in range(len(parts), count):
+            plain, sealed = self._plain[row].data, self._sealed[row].data
+            end = length + wire.SEAL_SIZE
+            parts.append((sealed[wire.NONCE], sealed[_NONCE_END:end], plain[_BODY:length]))
+        return self._plain[:count], self._sealed[:count], parts[:count]
+
+
+class Cipher:
+    """One direction of every transfer in a group."""
+
+    def __init__(self, key: bytes, direction: Direction) -> None:
+        self._key = key
+        self._info = f"idnc-net {wire.VERSION} {direction}".encode()
+        self._keys: dict[int, AESGCM] = {}
+        # All receivers of a transfer share one key. Each counts from its own random 96-bit
+        # start, which makes a repeated nonce as unlikely as a guessed one.
+        self._nonce_prefix = np.frombuffer(os.urandom(4), np.uint8)
+        self._counter = int.from_bytes(os.urandom(8), "little")
+        self._bench = _Bench()
+        self._derive(0)  # OpenSSL loads on first use; better now than inside a handshake.
+
+    def knows(self, transfer: int) -> bool:
+        """Whether a datagram of this transfer was sealed or opened lately."""
+        return transfer in self._keys
+
+    def seal(self, transfer: int, rows: Rows) -> Rows:
+        count, length = rows.shape
+        plain, sealed, parts = self._bench.lay_out(count, length)
+        plain[:, :length] = rows
+        prefix = wire.SEALED + rows[0, 2:_CLEAR].tobytes()
+        sealed[:, :_CLEAR] = np.frombuffer(prefix, np.uint8)
+        sealed[:, _CLEAR : _CLEAR + 4] = self._nonce_prefix
+        counters = np.arange(count, dtype=np.uint64) + np.uint64(self._counter)
+        sealed[:, _CLEAR + 4 : _NONCE_END] = counters.astype("<u8")[:, None].view(np.uint8)
+        self._counter = (self._counter + count) % 2**64
+        key = self._keys.get(transfer) or self._keep(transfer, self._derive(transfer))
+        encrypt = key.encrypt_into
+        for nonce, ciphertext, text in parts:
+            encrypt(nonce, text, prefix, ciphertext)
+        return sealed[:, : length + wire.SEAL_SIZE].copy()
+
+    def open(self, transfer: int, rows: Rows, length: int) -> tuple[Rows, list[int]]:
+        """Decrypt rows of one prefix and sealed length.
+
+        Returns rows that are valid until the next call, and which of them were forged.
+        """
+        plain, sealed, parts = self._bench.lay_out(len(rows), length - wire.SEAL_SIZE)
+        sealed[:] = rows
+        plain[:, :_CLEAR] = rows[0, :_CLEAR]
+        key = self._keys.get(transfer) or self._derive(transfer)
+        decrypt, prefix, forged = key.decrypt_into, rows[0, :_CLEAR].tobytes(), []
+        for row, (nonce, ciphertext, text) in enumerate(parts):
+            try:
+                decrypt(nonce, ciphertext, prefix, text)
+            except InvalidTag:
+                forged.append(row)
+        if len(forged) < len(rows) and transfer not in self._keys:
+            self._keep(transfer, key)
+        return plain, forged
+
+    def _derive(self, transfer: int) -> AESGCM:
+        salt = transfer.to_bytes(8, "little")
+        return AESGCM(HKDF(SHA256(), 32, salt, self._info).derive(self._key))
+
+    def _keep(self, transfer: int, key: AESGCM) -> AESGCM:
+        if len(self._keys) >= _KEYS_KEPT:
+            del self._keys[next(iter(self._keys))]
+        self._keys[transfer] = key
+        return key

@@ -1,0 +1,1 @@
+"""Senders and receivers joined in memory and run in virtual time, for tests and tools."""

@@ -1,0 +1,257 @@
+"""A fault simulator: one seed mixes loss, partitions, restarts, late joins, bad disks, addresses
+that change, files that change or vanish, and output that blocks.
+
+Faults strike during the first seconds; then the network heals. The invariants:
+- whoever is reported complete, by either end, has exactly what that sender offered, and nobody
+  ever has other data, such as a mixture of two versions;
+- once the network has healed, every receiver that can finish does, in this run or the next;
+- every run ends, and lets go of its sink.
+"""
+
+import os
+import random
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+from idnc_net.channel.link import Link
+from idnc_net.content.tree_source import TreeSource
+from tools.simulation.group import REPORT_PORT, SimulatedGroup
+from tools.simulation.memory import MemoryDisk, MemorySource, noise
+from tools.simulation.tampering import corrupt_unnoticed
+
+STORM = 1.5
+TIMEOUT = 8.0
+SENDER = "192.0.2.1"
+
+
+class Trial:
+    def __init__(self, seed, scratch):
+        self.rng = rng = random.Random(seed)
+        self.group = SimulatedGroup(seed, key=rng.choice([None, None, bytes(32)]))
+        self.data = noise(rng.choice([0, 1, 3000, *[rng.randrange(120_000)] * 7]), seed)
+        self.manifest = noise(rng.choice([10, 10, 20_000]), seed + 1)
+        self.chunk = rng.choice([None, None, None, 9000])
+        self.settings = {
+            "window": rng.choice([4, 8, 16, 64]),
+            "rate": rng.choice([500e3, 1e6, 2e6]),
+            "slow": rng.choice(["catch-up", "catch-up", "wait", "drop"]),
+            "encoder": rng.choice(["packing"] * 5 + ["arq", "heuristic", "dense", "general"]),
+            "feedback": rng.choice(["round"] * 5 + ["slot"]),
+            "timeout": TIMEOUT,
+        }
+        self.senders = []
+        self.offered = {}
+        """The data of each sender."""
+        self.sender_host = SENDER
+        self.sender_struck = False
+        """A fault of the sender's may rightly have cost everyone this run."""
+        self.scratch = scratch
+        self.files = None
+        """Real files that hold the data, if a fault is going to change them."""
+        self.struck = set()
+        """Disks whose receiver a fault may rightly have cost this run."""
+        self.log = [f"{len(self.data)} bytes, pipe {bool(self.chunk)}, {self.settings}"]
+
+    def run(self):
+        group, rng = self.group, self.rng
+        for _ in range(rng.randint(1, 4)):
+            self._add_receiver()
+        faults = [
+            self._partition,
+            self._restart_receiver,
+            self._restart_sender,
+            self._join_late,
+            self._freeze,
+            self._slow_disk,
+            self._fill_disk,
+            self._corrupt,
+            self._move_receiver,
+            self._move_sender,
+            self._block_output,
+            self._block_source,
+        ]
+        of_files = [self._change_file, self._remove_file, self._change_mode]
+        chosen = rng.choices(faults + (of_files if not self.chunk else []), k=rng.randint(0, 5))
+        if any(fault in of_files for fault in chosen):
+            self._write_files()
+        self._send(receivers=len(group.stations), wait=2)
+        for fault in chosen:  # Early moments are likelier, since small transfers are soon over.
+            group.after(STORM * rng.random() ** 2, lambda fault=fault: self._strike(fault))
+        group.run(STORM)
+        result = group.finish(self.senders[-1], limit=600)
+        self._check_truth()
+        for receiver in result.receivers:
+            excused = self._node(receiver.name).disk in self.struck or receiver.status == "dropped"
+            assert receiver.status == "complete" or excused or self.sender_struck, receiver
+
+        if not all(node.disk.committed == self.data for node in self._living):
+            self._heal()
+            self._send(receivers=len(self._living), wait=60, slow="catch-up")
+            assert group.finish(self.senders[-1], limit=600).ok, self.senders[-1].machine.result
+            self._check_truth()
+            assert all(node.disk.committed == self.data for node in self._living)
+
+        group.run_until(lambda: not any(node.machine.receptions for node in self._living), 300)
+        assert not any(node.disk.open_sinks for node in self._living)
+
+    def _check_truth(self):
+        for node in self.group.stations:
+            assert set(node.disk.history) <= set(self.offered.values()), "a receiver has other data"
+            assert not node.disk.faults
+            assert node.disk.committed is not None or not any(r.ok for r in node.results)
+            finished = [r.transfer for r in node.results if r.ok]
+            assert len(finished) == len(set(finished))
+        for sender, data in self.offered.items():
+            result = sender.machine.result
+            for receiver in result.receivers if result else ():
+                assert receiver.status == "complete" or not result.ok
+                if receiver.status == "complete":
+                    assert data in self._node(receiver.name).disk.history
+
+    @property
+    def _living(self):
+        return [node for node in self.group.stations if node.alive]
+
+    def _node(self, name):
+        return self.group.stations[int(name[1:])]
+
+    def _send(self, **settings):
+        source = MemorySource(self.data, self.manifest, self.chunk)
+        if self.files is not None:
+            source = TreeSource([self.scratch], contents=True, warn=print)
+        sender = self.group.add_sender(source, host=self.sender_host, **self.settings | settings)
+        self.senders.append(sender)
+        self.offered[sender] = self.data
+
+    def _write_files(self):
+        cuts = [0, *sorted(self.rng.randint(0, len(self.data)) for _ in range(2)), len(self.data)]
+        self.files = [self.scratch / str(number) for number in range(3)]
+        for file, start, end in zip(self.files, cuts, cuts[1:], strict=False):
+            file.write_bytes(self.data[start:end])
+            os.utime(file, (0, 0))
+
+    def _add_receiver(self):
+        rng = self.rng
+        loss, jitter = rng.choice([0, 0.05, 0.2, 0.4]), rng.choice([0, 0, 0.003, 0.03])
+        link = Link(
+            loss=rng.choice([loss, f"burst:{loss or 0.01}:4"]),
+            feedback_loss=loss,
+            delay=jitter,
+            jitter=jitter,
+            duplicate=rng.choice([0, 0, 0.1]),
+            corrupt=rng.choice([0, 0, 0.02]),
+            rate=rng.choice([None] * 7 + [200e3]),
+        )
+        disk = MemoryDisk(ordered=rng.random() < 0.15)
+        sender = (self.sender_host, REPORT_PORT) if rng.random() < 0.1 else None
+        node = self.group.add_receiver(link, disk=disk, timeout=TIMEOUT, sender=sender)
+        node.deaf_to_multicast = sender is not None
+        self.log.append(f"{node.machine.endpoint.name}: {link}, ordered {disk.ordered}, {sender}")
+        if self.chunk:  # It may be slow to join, and a pipe does not wait.
+            self.struck.add(disk)
+
+    def _strike(self, fault):
+        node = self.rng.choice(self._living)
+        self.log.append(f"{self.group.now:.3f} s: {fault.__name__} {node.machine.endpoint.name}")
+        fault(node)
+
+    def _outage(self, node):
+        seconds = self.rng.choice([0.2, 1, 3, 2 * TIMEOUT])
+        if seconds > TIMEOUT:
+            self.struck.add(node.disk)
+        return seconds
+
+    def _partition(self, node):
+        for direction in self.rng.choice([["deaf"], ["mute"], ["deaf", "mute"]]):
+            setattr(node, direction, True)
+            self.group.after(self._outage(node), lambda d=direction: setattr(node, d, False))
+
+    def _freeze(self, node):
+        node.frozen_until = max(node.frozen_until, self.group.now + self._outage(node))
+
+    def _restart_receiver(self, node):
+        self.struck.add(node.disk)  # The new one may come after the sender has gone.
+        node.disk.open_sinks = 0
+        self.group.restart(node, timeout=TIMEOUT)
+
+    def _restart_sender(self, node):
+        old = self.senders[-1]
+        if self.rng.random() < 0.5:
+            self.group.apply(old, lambda now: old.machine.cancel("cancelled", now))
+        old.alive = False
+        self._send(receivers=len(self._living), wait=2)
+
+    def _join_late(self, node):
+        self._add_receiver()
+
+    def _slow_disk(self, node):
+        node.job_seconds = self.rng.choice([0.05, 0.3])
+
+    def _fill_disk(self, node):
+        self.struck.add(node.disk)
+        node.disk.capacity = len(self.data) // 2
+
+    def _corrupt(self, node):
+        if self.group.key is None:
+            node.tamper = corrupt_unnoticed(self.rng, 0.01)
+
+    def _new_host(self):
+        return f"198.19.0.{len(self.log)}"
+
+    def _move_receiver(self, node):
+        self.group.move(node, self._new_host())
+
+    def _move_sender(self, node):
+        self.sender_host = self._new_host()
+        self.group.move(self.senders[-1], self.sender_host)
+        for station in (each.machine for each in self._living):
+            if station.settings.sender is not None:  # As when its name is looked up again.
+                station.settings = replace(station.settings, sender=(self.sender_host, REPORT_PORT))
+
+    def _block_output(self, node):
+        seconds = self.rng.choice([0.2, 1, 3, 2 * TIMEOUT] * 5 + [22 * TIMEOUT])
+        node.blocked_until = max(node.blocked_until, self.group.now + seconds)
+        if seconds > 2 * TIMEOUT:
+            self.struck.add(node.disk)
+
+    def _block_source(self, node):
+        self.senders[-1].blocked_until = self.group.now + self.rng.choice([0.2, 3, 2 * TIMEOUT])
+
+    def _change_file(self, node):
+        for file in self.rng.sample(self.files, min(1, len(self.files))):
+            size = file.stat().st_size + self.rng.choice([0, 0, 100])
+            file.write_bytes(self.rng.randbytes(size))
+            os.utime(file, (len(self.log),) * 2)
+        self._files_changed()
+
+    def _remove_file(self, node):
+        if self.files:
+            self.files.pop(self.rng.randrange(len(self.files))).unlink()
+        self._files_changed()
+
+    def _change_mode(self, node):
+        for file in self.files:
+            file.chmod(0o600)
+
+    def _files_changed(self):
+        self.data = b"".join(file.read_bytes() for file in self.files)
+        self.sender_struck = True
+
+    def _heal(self):
+        self.log.append(f"{self.group.now:.3f} s: healed; sending again")
+        for node in self._living:
+            node.deaf = node.mute = False
+            node.frozen_until, node.disk.capacity = min(node.frozen_until, self.group.now), None
+
+
+def run_seed(seed):
+    """Raises if an invariant breaks, with the story of the run as a note."""
+    with tempfile.TemporaryDirectory() as scratch:
+        trial = Trial(seed, Path(scratch))
+        try:
+            trial.run()
+        except Exception as error:
+            error.add_note("\n".join([f"seed {seed}:", *trial.log]))
+            raise
+    return trial
