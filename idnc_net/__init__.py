@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     )
     from idnc_net.api.subscriber import Subscriber
     from idnc_net.channel.link import Link
-    from idnc_net.content.messages import Gap, Message
+    from idnc_net.content.messages.items import Gap, Message
     from idnc_net.errors import IdncError, InputError, NetworkError, TransferError
     from idnc_net.net.settings import Network
     from idnc_net.protocol.events import (

@@ -14,9 +14,9 @@ import msgpack
 import numpy as np
 
 from idnc_net.coding.registry import get_encoder
-from idnc_net.content.messages import Mailbox
-from idnc_net.content.messages_feed import MessageFeed
-from idnc_net.content.messages_tap import Taps
+from idnc_net.content.messages.feed import MessageFeed
+from idnc_net.content.messages.items import Mailbox
+from idnc_net.content.messages.tap import Taps
 from idnc_net.content.pipe import PipeSink, PipeSource
 from idnc_net.datagrams import MAX_DATAGRAM, Batch
 from idnc_net.errors import IdncError, PeerError

@@ -16,9 +16,9 @@ import numpy as np
 from idnc_net.channel.link import Link
 from idnc_net.channel.loss import parse_loss
 from idnc_net.channel.trace import parse_trace
-from idnc_net.content import resume
-from idnc_net.content.destination import Destination
 from idnc_net.content.manifest import Columns, Kind, Manifest, ManifestError
+from idnc_net.content.sink import resume
+from idnc_net.content.sink.destination import Destination
 from idnc_net.errors import InputError, TransferError
 from idnc_net.study.states import parse_state
 

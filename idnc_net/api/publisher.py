@@ -11,7 +11,7 @@ from idnc_net.api.ends import ignore
 from idnc_net.api.sender_end import open_sender, result_of
 from idnc_net.coding.encoder import Encoder
 from idnc_net.coding.registry import get_encoder
-from idnc_net.content.messages_feed import MessageFeed, too_large
+from idnc_net.content.messages.feed import MessageFeed, too_large
 from idnc_net.errors import InputError, TransferError
 from idnc_net.net.driver import Driver
 from idnc_net.net.settings import Network

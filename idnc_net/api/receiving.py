@@ -12,9 +12,9 @@ from typing import BinaryIO, Self
 from idnc_net.api.ends import attach_patiently, ignore
 from idnc_net.api.station_end import open_station
 from idnc_net.channel.link import Link
-from idnc_net.content.destination import Destination
-from idnc_net.content.names import cause
+from idnc_net.content.fs.names import cause
 from idnc_net.content.pipe import PipeSink
+from idnc_net.content.sink.destination import Destination
 from idnc_net.errors import InputError
 from idnc_net.net.driver import Driver
 from idnc_net.net.port import Attachment

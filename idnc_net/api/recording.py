@@ -9,7 +9,7 @@ from pathlib import Path
 
 from idnc_net.api.ends import Listener
 from idnc_net.channel.trace import TraceWriter
-from idnc_net.content.names import show
+from idnc_net.content.fs.names import show
 from idnc_net.errors import InputError
 from idnc_net.net.workers import in_thread
 from idnc_net.protocol.events import Event, FirstPass, Notice

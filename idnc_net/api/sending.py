@@ -13,9 +13,9 @@ from idnc_net.api.ends import Listener, ignore
 from idnc_net.api.sender_end import open_sender, result_of
 from idnc_net.coding.encoder import Encoder
 from idnc_net.coding.registry import get_encoder
-from idnc_net.content.listing import Listing
 from idnc_net.content.manifest import Kind
-from idnc_net.content.tree_source import TreeSource, TreeSupply
+from idnc_net.content.source.listing import Listing
+from idnc_net.content.source.tree import TreeSource, TreeSupply
 from idnc_net.errors import InputError
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import in_thread, stop_task

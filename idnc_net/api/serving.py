@@ -13,8 +13,8 @@ from idnc_net.api.sending import PathLike, checked_path, tell_skipped
 from idnc_net.api.succession import Succession
 from idnc_net.coding.encoder import Encoder
 from idnc_net.coding.registry import get_encoder
-from idnc_net.content.tree_source import ListedSource, TreeSupply
-from idnc_net.content.tree_watch import TreeWatch
+from idnc_net.content.source.tree import ListedSource, TreeSupply
+from idnc_net.content.source.watch import TreeWatch
 from idnc_net.errors import IdncError
 from idnc_net.net.driver import Driver
 from idnc_net.net.settings import Network

@@ -11,8 +11,8 @@ from typing import Self
 from idnc_net.api.ends import attach_patiently, ignore
 from idnc_net.api.station_end import open_station
 from idnc_net.channel.link import Link
-from idnc_net.content.messages import Gap, Mailbox, Message
-from idnc_net.content.messages_tap import Taps
+from idnc_net.content.messages.items import Gap, Mailbox, Message
+from idnc_net.content.messages.tap import Taps
 from idnc_net.errors import InputError, TransferError
 from idnc_net.net.driver import Driver
 from idnc_net.net.settings import Network

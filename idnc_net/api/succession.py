@@ -1,6 +1,6 @@
 """Decides when the transfer of a served directory gives way to the next one."""
 
-from idnc_net.content.tree_watch import Urgency
+from idnc_net.content.source.watch import Urgency
 from idnc_net.protocol.events import Event, ReceiverChanged, SendProgress, SendStarted
 
 _LONG = 60.0

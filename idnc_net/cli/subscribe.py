@@ -12,7 +12,7 @@ from idnc_net.cli import log, options, wording
 from idnc_net.cli.daemon import announce
 from idnc_net.cli.framing import Framing, framed
 from idnc_net.cli.running import run
-from idnc_net.content.messages import Gap, Message
+from idnc_net.content.messages.items import Gap, Message
 from idnc_net.errors import InputError
 from idnc_net.protocol.events import Event, Notice, Ready, ReceiveResult, ReceiveStarted
 from idnc_net.units import format_size

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from itertools import pairwise
 
-from idnc_net.content.names import means_staging, show
+from idnc_net.content.fs.names import means_staging, show
 from idnc_net.errors import PeerError
 from idnc_net.protocol.limits import MAX_MANIFEST_BYTES, MAX_STREAM_BYTES
 

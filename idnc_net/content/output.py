@@ -7,8 +7,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from idnc_net.content.mounts import MountTable, can_grow_to, room_of
-from idnc_net.content.platform_calls import device_size
+from idnc_net.content.fs.mounts import MountTable, can_grow_to, room_of
+from idnc_net.content.fs.platform_calls import device_size
 from idnc_net.errors import TransferError
 from idnc_net.units import format_size
 

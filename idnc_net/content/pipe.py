@@ -15,11 +15,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
-from idnc_net.content.files import check_running, check_size
+from idnc_net.content.fs.files import check_running, check_size
+from idnc_net.content.fs.names import cause, show
+from idnc_net.content.fs.platform_calls import sync_file, widen_pipe
 from idnc_net.content.manifest import Columns, Kind, Manifest, ManifestError
-from idnc_net.content.names import cause, show
 from idnc_net.content.output import check_output
-from idnc_net.content.platform_calls import sync_file, widen_pipe
 from idnc_net.errors import InputError, PeerError, TransferError
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.payload import Holdings, Span

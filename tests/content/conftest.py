@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from idnc_net.content import directory
+from idnc_net.content.fs import directory
 
 NOBODY = 65534
 

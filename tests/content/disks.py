@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from idnc_net.content.destination import Destination
 from idnc_net.content.manifest import Columns, Kind
+from idnc_net.content.sink.destination import Destination
 from idnc_net.errors import TransferError
 from tests.content.trees import content
 

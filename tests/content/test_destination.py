@@ -11,9 +11,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from idnc_net.content import install
-from idnc_net.content.destination import Destination
 from idnc_net.content.manifest import Columns, Kind
+from idnc_net.content.sink import install
+from idnc_net.content.sink.destination import Destination
 from idnc_net.errors import InputError, PeerError, TransferError
 from tests.content.disks import TMPFS, take_displaced
 from tests.content.trees import build, content, deliver, mirror, noise, read, snapshot, source_of

@@ -16,10 +16,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from idnc_net.content import platform_calls
-from idnc_net.content.destination import Destination
-from idnc_net.content.directory import Directory
+from idnc_net.content.fs import platform_calls
+from idnc_net.content.fs.directory import Directory
 from idnc_net.content.pipe import PipeSink, PipeSource
+from idnc_net.content.sink.destination import Destination
 from idnc_net.errors import TransferError
 from tests.content.disks import TMPFS, OneFile, refused_at_the_start
 from tests.content.trees import build, content, deliver, mirror, noise, snapshot, source_of

@@ -8,8 +8,9 @@ from contextlib import closing
 
 import pytest
 
-from idnc_net.content import displaced, mounts
-from idnc_net.content.destination import Destination
+from idnc_net.content.fs import mounts
+from idnc_net.content.sink import displaced
+from idnc_net.content.sink.destination import Destination
 from idnc_net.errors import TransferError
 from tests.content.disks import TMPFS, refused_at_the_start, take_displaced
 from tests.content.trees import build, content, deliver, mirror, noise, snapshot, source_of

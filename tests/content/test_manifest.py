@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from idnc_net.content import manifest as format_
-from idnc_net.content import resume
+from idnc_net.content.fs.names import special_on_windows
 from idnc_net.content.manifest import Columns, Kind, Manifest, ManifestError
-from idnc_net.content.names import special_on_windows
+from idnc_net.content.sink import resume
 from idnc_net.content.spans import ByteSpans
 
 FILE, DIRECTORY, LINK, PIPE = Kind.FILE, Kind.DIRECTORY, Kind.LINK, Kind.PIPE

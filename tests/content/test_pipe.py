@@ -8,8 +8,8 @@ from contextlib import closing
 
 import pytest
 
-from idnc_net.content.destination import Destination
 from idnc_net.content.pipe import PipeSink, PipeSource
+from idnc_net.content.sink.destination import Destination
 from idnc_net.errors import InputError, TransferError
 from tests.content.trees import build, content, deliver, noise, source_of
 

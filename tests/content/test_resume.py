@@ -7,9 +7,9 @@ from contextlib import closing
 
 import pytest
 
-from idnc_net.content import install, resume, salvage
-from idnc_net.content.destination import STALE_SECONDS, Destination
-from idnc_net.content.directory import Directory
+from idnc_net.content.fs.directory import Directory
+from idnc_net.content.sink import install, resume, salvage
+from idnc_net.content.sink.destination import STALE_SECONDS, Destination
 from idnc_net.errors import TransferError
 from tests.content.disks import take_displaced
 from tests.content.trees import build, content, deliver, mirror, noise, read, snapshot, source_of

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from idnc_net.content import files, tree_scan
-from idnc_net.content.destination import Destination
+from idnc_net.content.fs import files
 from idnc_net.content.manifest import Manifest
-from idnc_net.content.tree_source import TreeSource
+from idnc_net.content.sink.destination import Destination
+from idnc_net.content.source import scan as tree_scan
+from idnc_net.content.source.tree import TreeSource
 from idnc_net.errors import InputError, TransferError
 from tests.content.trees import (
     build,
@@ -187,7 +188,7 @@ def test_hidden_writes_never_give_a_mixed_copy(tmp_path, seed):
 
 
 def test_what_is_no_longer_remembered_is_not_vouched_for(tmp_path, monkeypatch):
-    monkeypatch.setattr("idnc_net.content.ledger.MAX_READS", 1)
+    monkeypatch.setattr("idnc_net.content.source.ledger.MAX_READS", 1)
     path, source = old_report(tmp_path), source_of(tmp_path)
     read(source, 1, 1), read(source, 0, 1)
     rewrite_keeping_size_and_time(path, b"D")

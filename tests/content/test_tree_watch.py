@@ -7,10 +7,12 @@ import random
 import pytest
 
 from idnc_net.api.succession import Succession
-from idnc_net.content import offer, tree_source, tree_watch
-from idnc_net.content.listing import Listing
 from idnc_net.content.manifest import Manifest
-from idnc_net.content.tree_watch import TreeWatch, Urgency
+from idnc_net.content.source import offer
+from idnc_net.content.source import tree as tree_source
+from idnc_net.content.source import watch as tree_watch
+from idnc_net.content.source.listing import Listing
+from idnc_net.content.source.watch import TreeWatch, Urgency
 from idnc_net.errors import TransferError
 from idnc_net.protocol.events import SendStarted
 from tests.content.trees import build, noise, read, rewrite_keeping_size_and_time
@@ -49,7 +51,7 @@ class Watched:
 def all_files_are_large(monkeypatch):
     monkeypatch.setattr(tree_watch, "LARGEST_COPY", 0)
     monkeypatch.setattr(offer, "_LARGEST_FRESH", 0)
-    monkeypatch.setattr("idnc_net.content.capture._BLOCK", 16)
+    monkeypatch.setattr("idnc_net.content.source.capture._BLOCK", 16)
 
 
 def appending(path):

@@ -6,9 +6,9 @@ import stat
 from contextlib import closing
 from pathlib import Path
 
-from idnc_net.content.destination import Destination
+from idnc_net.content.sink.destination import Destination
+from idnc_net.content.source.tree import TreeSource
 from idnc_net.content.spans import ByteSpans
-from idnc_net.content.tree_source import TreeSource
 
 
 def build(root: Path, tree: dict) -> Path:

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from idnc_net import Gap, InputError, Message, TransferError
-from idnc_net.content import messages_tap
-from idnc_net.content.messages import Mailbox
-from idnc_net.content.messages_feed import MessageFeed
-from idnc_net.content.messages_framing import decode_frame, encode_frame
-from idnc_net.content.messages_tap import MessageTap, Taps
+from idnc_net.content.messages import tap as messages_tap
+from idnc_net.content.messages.feed import MessageFeed
+from idnc_net.content.messages.framing import decode_frame, encode_frame
+from idnc_net.content.messages.items import Mailbox
+from idnc_net.content.messages.tap import MessageTap, Taps
 from idnc_net.errors import PeerError
 from idnc_net.protocol.limits import MAX_MESSAGE_BYTES
 from tests.messages.support import check_stream, empty_mailbox

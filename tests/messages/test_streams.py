@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from idnc_net import Gap, Link, Message, Notice
 from idnc_net.coding.registry import encoder_names
-from idnc_net.content.messages import BACKLOG_BYTES, Mailbox
-from idnc_net.content.messages_feed import MessageFeed
-from idnc_net.content.messages_tap import Taps
+from idnc_net.content.messages.feed import MessageFeed
+from idnc_net.content.messages.items import BACKLOG_BYTES, Mailbox
+from idnc_net.content.messages.tap import Taps
 from idnc_net.protocol import limits
 from idnc_net.protocol.receiver.transfer import Messages
 from idnc_net.protocol.sender.supply.live import LiveSupply

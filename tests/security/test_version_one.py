@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 from idnc_net.api.keys import read_key
-from idnc_net.content import resume
-from idnc_net.content.destination import Destination
 from idnc_net.content.manifest import Manifest
-from idnc_net.content.messages_framing import Frame, decode_frame, encode_frame
+from idnc_net.content.messages.framing import Frame, decode_frame, encode_frame
+from idnc_net.content.sink import resume
+from idnc_net.content.sink.destination import Destination
 from idnc_net.datagrams import Batch
 from idnc_net.protocol.discovery import presence
 from idnc_net.protocol.wire import codec as wire

@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from idnc_net.channel.link import Link
-from idnc_net.content.destination import Destination
+from idnc_net.content.sink.destination import Destination
 from idnc_net.datagrams import MAX_DATAGRAM
 from idnc_net.protocol.layout import packet_size_for
 from idnc_net.protocol.payload import Holdings

@@ -15,7 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from idnc_net.channel.link import Link
-from idnc_net.content.tree_source import TreeSource
+from idnc_net.content.source.tree import TreeSource
 from tools.simulation.group import REPORT_PORT, SimulatedGroup
 from tools.simulation.memory import MemoryDisk, MemorySource, noise
 from tools.simulation.tampering import corrupt_unnoticed

@@ -17,11 +17,11 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from idnc_net.content.directory import Directory, is_directory
-from idnc_net.content.files import write_all
-from idnc_net.content.names import STAGING, show
-from idnc_net.content.platform_calls import try_lock
-from idnc_net.content.staging import LOCK
+from idnc_net.content.fs.directory import Directory, is_directory
+from idnc_net.content.fs.files import write_all
+from idnc_net.content.fs.names import STAGING, show
+from idnc_net.content.fs.platform_calls import try_lock
+from idnc_net.content.sink.staging import LOCK
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.wire.schema import fit_text
 

@@ -11,16 +11,16 @@ from contextlib import suppress
 from enum import IntEnum
 from pathlib import Path
 
-from idnc_net.content.capture import Capture, copy_of, digests_of
-from idnc_net.content.exclusion import Exclusion
-from idnc_net.content.history import MEMORY, History
-from idnc_net.content.listing import Listing, pair_up
+from idnc_net.content.fs.names import cause, show
 from idnc_net.content.manifest import Kind, ManifestError
-from idnc_net.content.mount_guard import MountGuard
-from idnc_net.content.names import cause, show
-from idnc_net.content.offer import Offer, room_for_copies, was_just_written
-from idnc_net.content.tree_scan import TreeScan
-from idnc_net.content.tree_source import ListedSource
+from idnc_net.content.source.capture import Capture, copy_of, digests_of
+from idnc_net.content.source.exclusion import Exclusion
+from idnc_net.content.source.history import MEMORY, History
+from idnc_net.content.source.listing import Listing, pair_up
+from idnc_net.content.source.mount_guard import MountGuard
+from idnc_net.content.source.offer import Offer, room_for_copies, was_just_written
+from idnc_net.content.source.scan import TreeScan
+from idnc_net.content.source.tree import ListedSource
 from idnc_net.errors import IdncError, InputError
 from idnc_net.protocol.payload import Span
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from idnc_net.content.messages import OVERHEAD, Gap, GapReason, Mailbox, Parcel
-from idnc_net.content.messages_framing import Frame, decode_frame, merge_frames
+from idnc_net.content.messages.framing import Frame, decode_frame, merge_frames
+from idnc_net.content.messages.items import OVERHEAD, Gap, GapReason, Mailbox, Parcel
 from idnc_net.errors import PeerError, TransferError
 from idnc_net.protocol.spans import Spans
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from idnc_net.content.capture import Capture
+from idnc_net.content.source.capture import Capture
 
 MEMORY = 600.0
 """Seconds without a change after which an entry counts as one that never changed."""

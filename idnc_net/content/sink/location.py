@@ -3,9 +3,9 @@
 import os
 from contextlib import ExitStack, suppress
 
-from idnc_net.content.directory import Directory
-from idnc_net.content.mounts import MountTable, identity_of
-from idnc_net.content.names import cause, show
+from idnc_net.content.fs.directory import Directory
+from idnc_net.content.fs.mounts import MountTable, identity_of
+from idnc_net.content.fs.names import cause, show
 from idnc_net.errors import TransferError
 
 

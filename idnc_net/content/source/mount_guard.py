@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from idnc_net.content.mounts import MountTable
-from idnc_net.content.names import show
+from idnc_net.content.fs.mounts import MountTable
+from idnc_net.content.fs.names import show
 from idnc_net.errors import InputError
 
 

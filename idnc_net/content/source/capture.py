@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from blake3 import blake3
 
-from idnc_net.content.files import check_running, read_at, stamp
+from idnc_net.content.fs.files import check_running, read_at, stamp
 
 _BLOCK = 2**20
 _ATTEMPTS = 10

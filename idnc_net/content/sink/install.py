@@ -12,17 +12,17 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 
-from idnc_net.content.cursor import Cursor
-from idnc_net.content.directory import NEW_FILE, Directory, is_directory, where_supported
-from idnc_net.content.displaced import Displacement
-from idnc_net.content.files import check_running, write_all
+from idnc_net.content.fs.directory import NEW_FILE, Directory, is_directory, where_supported
+from idnc_net.content.fs.files import check_running, write_all
+from idnc_net.content.fs.mounts import syncs_as_a_whole
+from idnc_net.content.fs.names import show
+from idnc_net.content.fs.platform_calls import sync_file
 from idnc_net.content.manifest import MODE_BITS, TOP, Kind, Manifest
-from idnc_net.content.mounts import syncs_as_a_whole
-from idnc_net.content.names import show
-from idnc_net.content.obstacles import Obstacles, displaces, is_same_link
-from idnc_net.content.platform_calls import sync_file
-from idnc_net.content.staging import Stage, staged_name
-from idnc_net.content.survey import Survey
+from idnc_net.content.sink.comparison import Survey
+from idnc_net.content.sink.cursor import Cursor
+from idnc_net.content.sink.displaced import Displacement
+from idnc_net.content.sink.obstacles import Obstacles, displaces, is_same_link
+from idnc_net.content.sink.staging import Stage, staged_name
 from idnc_net.errors import TransferError
 
 # Above this many entries one syncfs beats an fsync each. Below, it would wait for others' data.

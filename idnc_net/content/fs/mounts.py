@@ -8,7 +8,7 @@ import sys
 from contextlib import suppress
 from dataclasses import dataclass
 
-from idnc_net.content.platform_calls import file_system_type
+from idnc_net.content.fs.platform_calls import file_system_type
 
 _TABLE = "/proc/self/mountinfo"
 # Linux's numbers for kinds of file system, as statfs gives them.

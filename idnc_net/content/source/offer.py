@@ -5,11 +5,11 @@ import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
-from idnc_net.content.capture import Capture, copy_of
-from idnc_net.content.history import MEMORY, History
-from idnc_net.content.listing import Listing, pair_up
 from idnc_net.content.manifest import DIGEST_BYTES, Kind
-from idnc_net.content.tree_source import FileError, ListedSource
+from idnc_net.content.source.capture import Capture, copy_of
+from idnc_net.content.source.history import MEMORY, History
+from idnc_net.content.source.listing import Listing, pair_up
+from idnc_net.content.source.tree import FileError, ListedSource
 
 _COPIED_BYTES = 64 * 2**20
 """The memory for copies of changing files."""

@@ -5,12 +5,12 @@ import stat
 import threading
 from array import array
 
-from idnc_net.content.cursor import Cursor
-from idnc_net.content.directory import Directory, is_directory, is_ours
-from idnc_net.content.files import check_running, digest_of, signature
+from idnc_net.content.fs.directory import Directory, is_directory, is_ours
+from idnc_net.content.fs.files import check_running, digest_of, signature
 from idnc_net.content.manifest import TOP, Kind, Manifest
+from idnc_net.content.sink.cursor import Cursor
+from idnc_net.content.sink.staging import LOCK, staged_name
 from idnc_net.content.spans import ByteSpans
-from idnc_net.content.staging import LOCK, staged_name
 
 _COARSEST_TIME = 2 * 10**9  # FAT's.
 _DIFFERS = b".differs"

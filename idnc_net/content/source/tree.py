@@ -15,15 +15,15 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from idnc_net.content.capture import Capture
-from idnc_net.content.exclusion import Exclusion
-from idnc_net.content.files import check_running, digest_of, read_at, reading, stamp
-from idnc_net.content.ledger import Ledger
-from idnc_net.content.listing import Listing
+from idnc_net.content.fs.files import check_running, digest_of, read_at, reading, stamp
+from idnc_net.content.fs.names import cause, show
 from idnc_net.content.manifest import DIGEST_BYTES, Kind, ManifestError
-from idnc_net.content.names import cause, show
+from idnc_net.content.source.capture import Capture
+from idnc_net.content.source.exclusion import Exclusion
+from idnc_net.content.source.ledger import Ledger
+from idnc_net.content.source.listing import Listing
+from idnc_net.content.source.scan import TreeScan
 from idnc_net.content.spans import ByteSpans
-from idnc_net.content.tree_scan import TreeScan
 from idnc_net.errors import InputError, TransferError
 from idnc_net.protocol.payload import Span
 from idnc_net.protocol.sender.supply.stored import FileSupply

@@ -5,15 +5,15 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
-from idnc_net.content import displaced, staging
-from idnc_net.content.cursor import Cursor
-from idnc_net.content.directory import DISK_FULL, NEW_FILE, Directory
+from idnc_net.content.fs.directory import DISK_FULL, NEW_FILE, Directory
+from idnc_net.content.fs.mounts import Room, can_grow_to
+from idnc_net.content.fs.names import STAGING, cannot_store, show
 from idnc_net.content.manifest import TOP, Manifest
-from idnc_net.content.mounts import Room, can_grow_to
-from idnc_net.content.names import STAGING, cannot_store, show
-from idnc_net.content.obstacles import Volume
-from idnc_net.content.staging import Stage
-from idnc_net.content.trials import Trials
+from idnc_net.content.sink import displaced, staging
+from idnc_net.content.sink.cursor import Cursor
+from idnc_net.content.sink.obstacles import Volume
+from idnc_net.content.sink.staging import Stage
+from idnc_net.content.sink.trials import Trials
 from idnc_net.errors import TransferError
 from idnc_net.units import format_size
 

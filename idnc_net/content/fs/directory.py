@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Self
 
-from idnc_net.content import platform_calls
-from idnc_net.content.files import OPEN_FLAGS
-from idnc_net.content.mounts import Room, room_of
+from idnc_net.content.fs import platform_calls
+from idnc_net.content.fs.files import OPEN_FLAGS
+from idnc_net.content.fs.mounts import Room, room_of
 
 HAS_DIR_FD = {os.open, os.stat, os.mkdir, os.rename, os.unlink} <= os.supports_dir_fd
 NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL

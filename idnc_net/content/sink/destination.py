@@ -6,10 +6,10 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from idnc_net.content import displaced, staging
-from idnc_net.content.location import Location
-from idnc_net.content.names import cause, show
-from idnc_net.content.tree_sink import TreeSink
+from idnc_net.content.fs.names import cause, show
+from idnc_net.content.sink import displaced, staging
+from idnc_net.content.sink.location import Location
+from idnc_net.content.sink.tree import TreeSink
 from idnc_net.errors import InputError, TransferError
 
 __all__ = ["STALE_SECONDS", "Destination", "TreeSink"]

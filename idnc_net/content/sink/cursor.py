@@ -2,9 +2,9 @@
 
 import os
 
-from idnc_net.content.directory import Directory
+from idnc_net.content.fs.directory import Directory
+from idnc_net.content.fs.names import show
 from idnc_net.content.manifest import TOP, Manifest, ManifestError
-from idnc_net.content.names import show
 
 
 class Cursor:

@@ -9,8 +9,8 @@ import struct
 import zlib
 from collections.abc import Iterable
 
-from idnc_net.content.directory import NEW_FILE, Directory
-from idnc_net.content.files import write_all
+from idnc_net.content.fs.directory import NEW_FILE, Directory
+from idnc_net.content.fs.files import write_all
 from idnc_net.content.spans import ByteSpans
 from idnc_net.protocol.payload import Span
 

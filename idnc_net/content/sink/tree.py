@@ -8,20 +8,20 @@ from contextlib import ExitStack, contextmanager, suppress
 
 from blake3 import blake3
 
-from idnc_net.content import resume, salvage, staging
-from idnc_net.content.cursor import Cursor
-from idnc_net.content.directory import DISK_FULL, Directory
-from idnc_net.content.files import check_running, check_size, read_at, write_all
-from idnc_net.content.fit import Fit
-from idnc_net.content.install import Installation
-from idnc_net.content.location import Location
+from idnc_net.content.fs.directory import DISK_FULL, Directory
+from idnc_net.content.fs.files import check_running, check_size, read_at, write_all
+from idnc_net.content.fs.names import cause, show
+from idnc_net.content.fs.platform_calls import start_writeback
 from idnc_net.content.manifest import TOP, Manifest
-from idnc_net.content.names import cause, show
-from idnc_net.content.obstacles import Obstacles
-from idnc_net.content.platform_calls import start_writeback
+from idnc_net.content.sink import resume, salvage, staging
+from idnc_net.content.sink.comparison import Survey
+from idnc_net.content.sink.cursor import Cursor
+from idnc_net.content.sink.fit import Fit
+from idnc_net.content.sink.install import Installation
+from idnc_net.content.sink.location import Location
+from idnc_net.content.sink.obstacles import Obstacles
+from idnc_net.content.sink.staging import staged_name
 from idnc_net.content.spans import ByteSpans
-from idnc_net.content.staging import staged_name
-from idnc_net.content.survey import Survey
 from idnc_net.errors import PeerError, TransferError
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.payload import Holdings, Span

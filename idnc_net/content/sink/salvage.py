@@ -8,12 +8,12 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 
-from idnc_net.content import resume, staging
-from idnc_net.content.directory import NEW_FILE, Directory
-from idnc_net.content.files import write_all
+from idnc_net.content.fs.directory import NEW_FILE, Directory
+from idnc_net.content.fs.files import write_all
 from idnc_net.content.manifest import Manifest, ManifestError
+from idnc_net.content.sink import resume, staging
+from idnc_net.content.sink.staging import Stage, staged_name
 from idnc_net.content.spans import ByteSpans
-from idnc_net.content.staging import Stage, staged_name
 from idnc_net.protocol.limits import MAX_MANIFEST_BYTES
 
 FILE = b"manifest"

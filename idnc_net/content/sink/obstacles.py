@@ -10,13 +10,13 @@ import threading
 from array import array
 from dataclasses import dataclass, field
 
-from idnc_net.content import displaced
-from idnc_net.content.cursor import Cursor
-from idnc_net.content.directory import Directory, is_directory, is_ours
-from idnc_net.content.files import check_running
+from idnc_net.content.fs.directory import Directory, is_directory, is_ours
+from idnc_net.content.fs.files import check_running
+from idnc_net.content.fs.mounts import MountTable
+from idnc_net.content.fs.names import STAGING, cannot_store, cause, show
 from idnc_net.content.manifest import TOP, Kind, Manifest
-from idnc_net.content.mounts import MountTable
-from idnc_net.content.names import STAGING, cannot_store, cause, show
+from idnc_net.content.sink import displaced
+from idnc_net.content.sink.cursor import Cursor
 from idnc_net.errors import TransferError
 
 _LOCKING_FLAGS = stat.UF_IMMUTABLE | stat.SF_IMMUTABLE | stat.UF_APPEND | stat.SF_APPEND

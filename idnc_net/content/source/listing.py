@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from idnc_net.content.directory import Directory
-from idnc_net.content.files import reading
+from idnc_net.content.fs.directory import Directory
+from idnc_net.content.fs.files import reading
 from idnc_net.content.manifest import Columns, Manifest
 
 

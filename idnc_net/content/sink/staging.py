@@ -10,11 +10,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Self
 
-from idnc_net.content import resume
-from idnc_net.content.directory import Directory, is_directory
-from idnc_net.content.files import check_running
-from idnc_net.content.names import STAGING
-from idnc_net.content.platform_calls import try_lock
+from idnc_net.content.fs.directory import Directory, is_directory
+from idnc_net.content.fs.files import check_running
+from idnc_net.content.fs.names import STAGING
+from idnc_net.content.fs.platform_calls import try_lock
+from idnc_net.content.sink import resume
 from idnc_net.errors import TransferError
 from idnc_net.protocol.limits import MAX_STREAM_BYTES
 

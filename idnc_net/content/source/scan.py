@@ -7,10 +7,10 @@ import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from idnc_net.content import files
-from idnc_net.content.exclusion import Exclusion
-from idnc_net.content.files import check_running, reading, stamp
-from idnc_net.content.listing import Listing
+from idnc_net.content.fs import files
+from idnc_net.content.fs.files import check_running, reading, stamp
+from idnc_net.content.fs.names import cause, means_staging, show
+from idnc_net.content.fs.platform_calls import device_size
 from idnc_net.content.manifest import (
     MAX_DEPTH,
     MAX_ENTRIES,
@@ -20,8 +20,8 @@ from idnc_net.content.manifest import (
     Kind,
     too_many_entries,
 )
-from idnc_net.content.names import cause, means_staging, show
-from idnc_net.content.platform_calls import device_size
+from idnc_net.content.source.exclusion import Exclusion
+from idnc_net.content.source.listing import Listing
 from idnc_net.errors import InputError
 
 

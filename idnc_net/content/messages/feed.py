@@ -3,7 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 
-from idnc_net.content.messages_framing import HEADER_SIZE, LENGTH_SIZE, MAX_PIECES, encode_frame
+from idnc_net.content.messages.framing import HEADER_SIZE, LENGTH_SIZE, MAX_PIECES, encode_frame
 from idnc_net.errors import InputError
 from idnc_net.protocol.limits import MAX_MESSAGE_BYTES
 from idnc_net.protocol.payload import Position

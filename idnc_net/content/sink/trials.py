@@ -11,10 +11,9 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from idnc_net.content.directory import NEW_FILE, Directory
-from idnc_net.content.files import check_running
-from idnc_net.content.manifest import Kind, Manifest
-from idnc_net.content.names import (
+from idnc_net.content.fs.directory import NEW_FILE, Directory
+from idnc_net.content.fs.files import check_running
+from idnc_net.content.fs.names import (
     cannot_store,
     cause,
     fold,
@@ -23,7 +22,8 @@ from idnc_net.content.names import (
     show,
     special_on_windows,
 )
-from idnc_net.content.obstacles import Volume
+from idnc_net.content.manifest import Kind, Manifest
+from idnc_net.content.sink.obstacles import Volume
 
 _NOT_THE_NAMES_FAULT = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE, errno.ENFILE)
 

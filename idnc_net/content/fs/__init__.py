@@ -1,0 +1,1 @@
+"""Files, directories and mounts, the same on every platform."""

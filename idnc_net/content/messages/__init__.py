@@ -1,0 +1,1 @@
+"""Live messages: packing them into packets, and delivering each one once."""
