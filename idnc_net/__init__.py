@@ -8,19 +8,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from idnc_net.api.doctor import Diagnosis, Finding, PeerPath, doctor
-    from idnc_net.api.keys import generate_key, read_key
-    from idnc_net.api.publisher import Publisher
-    from idnc_net.api.receiving import Receiver, receive
-    from idnc_net.api.sending import send
-    from idnc_net.api.serving import serve
-    from idnc_net.api.status import (
+    from idnc_net.api.diagnosis.doctor import Diagnosis, Finding, PeerPath, doctor
+    from idnc_net.api.diagnosis.status import (
         GroupStatus,
         MismatchedPeer,
         ReceiverStatus,
         SenderStatus,
         status,
     )
+    from idnc_net.api.keys import generate_key, read_key
+    from idnc_net.api.publisher import Publisher
+    from idnc_net.api.receiving import Receiver, receive
+    from idnc_net.api.sending import send
+    from idnc_net.api.serving import serve
     from idnc_net.api.subscriber import Subscriber
     from idnc_net.channel.link import Link
     from idnc_net.content.messages.items import Gap, Message
@@ -84,16 +84,22 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api.doctor": ("Diagnosis", "Finding", "PeerPath", "doctor"),
+    "api.diagnosis.doctor": ("Diagnosis", "Finding", "PeerPath", "doctor"),
     "api.keys": ("generate_key", "read_key"),
     "api.publisher": ("Publisher",),
     "api.receiving": ("Receiver", "receive"),
     "api.sending": ("send",),
     "api.serving": ("serve",),
-    "api.status": ("GroupStatus", "MismatchedPeer", "ReceiverStatus", "SenderStatus", "status"),
+    "api.diagnosis.status": (
+        "GroupStatus",
+        "MismatchedPeer",
+        "ReceiverStatus",
+        "SenderStatus",
+        "status",
+    ),
     "api.subscriber": ("Subscriber",),
     "channel.link": ("Link",),
-    "content.messages": ("Gap", "Message"),
+    "content.messages.items": ("Gap", "Message"),
     "errors": ("IdncError", "InputError", "NetworkError", "TransferError"),
     "net.settings": ("Network",),
 }

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from types import TracebackType
 from typing import Self
 
-from idnc_net.api.ends import ignore
-from idnc_net.api.sender_end import open_sender, result_of
+from idnc_net.api.hosting.ends import ignore
+from idnc_net.api.hosting.sender_end import open_sender, result_of
 from idnc_net.coding.encoder import Encoder
 from idnc_net.coding.registry import get_encoder
 from idnc_net.content.messages.feed import MessageFeed, too_large

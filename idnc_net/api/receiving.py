@@ -9,8 +9,8 @@ from pathlib import Path
 from types import TracebackType
 from typing import BinaryIO, Self
 
-from idnc_net.api.ends import attach_patiently, ignore
-from idnc_net.api.station_end import open_station
+from idnc_net.api.hosting.ends import attach_patiently, ignore
+from idnc_net.api.hosting.station_end import open_station
 from idnc_net.channel.link import Link
 from idnc_net.content.fs.names import cause
 from idnc_net.content.pipe import PipeSink

@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from idnc_net.api.ends import Listener, ignore
-from idnc_net.api.sender_end import open_sender, result_of
+from idnc_net.api.hosting.ends import Listener, ignore
+from idnc_net.api.hosting.sender_end import open_sender, result_of
 from idnc_net.coding.encoder import Encoder
 from idnc_net.coding.registry import get_encoder
 from idnc_net.content.manifest import Kind

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NoReturn
 
-from idnc_net.api.ends import WAITING, Listener, attach_patiently, ignore
-from idnc_net.api.sender_end import open_sender
+from idnc_net.api.hosting.ends import WAITING, Listener, attach_patiently, ignore
+from idnc_net.api.hosting.sender_end import open_sender
 from idnc_net.api.sending import PathLike, checked_path, tell_skipped
 from idnc_net.api.succession import Succession
 from idnc_net.coding.encoder import Encoder

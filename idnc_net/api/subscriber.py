@@ -8,8 +8,8 @@ from collections.abc import Callable
 from types import TracebackType
 from typing import Self
 
-from idnc_net.api.ends import attach_patiently, ignore
-from idnc_net.api.station_end import open_station
+from idnc_net.api.hosting.ends import attach_patiently, ignore
+from idnc_net.api.hosting.station_end import open_station
 from idnc_net.channel.link import Link
 from idnc_net.content.messages.items import Gap, Mailbox, Message
 from idnc_net.content.messages.tap import Taps

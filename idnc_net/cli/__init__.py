@@ -1,1 +1,1 @@
-"""The `idnc` command: a module per command that parses, calls the API and renders."""
+"""The `idnc` command. `main` picks a module of `commands`, and `loader` builds its options."""

@@ -25,7 +25,7 @@ def invoke(name: str, arguments: Sequence[str]) -> int:
 
 def load(name: str) -> Any:
     """The command of that name. Typer keeps the type of its commands private."""
-    module = importlib.import_module(f"idnc_net.cli.{name}")
+    module = importlib.import_module(f"idnc_net.cli.commands.{name}")
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
     settings = {"help_option_names": ["--help", "-h"], "max_content_width": 100}
     app.command(name, cls=_SectionedCommand, context_settings=settings)(_flatten(module.command))

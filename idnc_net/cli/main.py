@@ -7,8 +7,8 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
-from idnc_net.cli import log
 from idnc_net.cli.catalog import COMMANDS, overview, suggestion
+from idnc_net.cli.output import log
 from idnc_net.errors import IdncError, InputError
 
 FELL_SHORT = 1

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 import typer
 
-from idnc_net.cli import log
+from idnc_net.cli.output import log
 from idnc_net.cli.values import choice_option, rate_option, time_option
 from idnc_net.net.settings import Network
 from idnc_net.protocol.events import Ready

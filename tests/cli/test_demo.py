@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from idnc_net.cli.demo_repair import RepairFinder
-from idnc_net.cli.demo_run import Outcome, fingerprint
+from idnc_net.cli.demo.repair import RepairFinder
+from idnc_net.cli.demo.run import Outcome, fingerprint
 from idnc_net.protocol.events import PacketCounts, RoundPlanned, SendResult
 from tests.cli.harness import wait_until
 

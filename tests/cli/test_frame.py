@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from idnc_net.cli import keygen
 from idnc_net.cli.catalog import COMMANDS
+from idnc_net.cli.commands import keygen
 from idnc_net.cli.loader import load, options_of
 from idnc_net.cli.main import run
 from idnc_net.errors import InputError, TransferError

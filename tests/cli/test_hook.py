@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from idnc_net.cli import hook
 from idnc_net.cli.catalog import NETWORK_COMMANDS
-from idnc_net.cli.hook import Hook, variables
 from idnc_net.cli.loader import load, options_of
+from idnc_net.cli.runtime import hook
+from idnc_net.cli.runtime.hook import Hook, variables
 from idnc_net.errors import InputError
 from idnc_net.protocol.events import ReceiveResult
 

@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from idnc_net.cli import log
+from idnc_net.cli.output import log
 
 
 class Gate(io.BytesIO):

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from idnc_net.cli.framing import Splitter, framed
+from idnc_net.cli.runtime.framing import Splitter, framed
 from idnc_net.errors import InputError
 from idnc_net.protocol.limits import MAX_MESSAGE_BYTES
 from tests.cli.harness import wait_until

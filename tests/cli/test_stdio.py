@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from idnc_net.cli import keyboard, stdio
+from idnc_net.cli.runtime import keyboard, stdio
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX terminals")
 

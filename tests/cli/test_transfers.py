@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from idnc_net.channel.trace import read_trace
-from idnc_net.cli.demo_run import fingerprint
+from idnc_net.cli.demo.run import fingerprint
 from tests.cli.harness import PATIENCE, wait_until
 
 both_paths = pytest.mark.parametrize(

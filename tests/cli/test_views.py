@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import pytest
 
-from idnc_net.cli import wording
-from idnc_net.cli.progress import Row, Speedometer, open_display
-from idnc_net.cli.receiver_view import ReceiverView
-from idnc_net.cli.sender_view import progress_rows
-from idnc_net.cli.terminal import Bars
+from idnc_net.cli.output import wording
+from idnc_net.cli.output.progress import Row, Speedometer, open_display
+from idnc_net.cli.output.receiver_view import ReceiverView
+from idnc_net.cli.output.sender_view import progress_rows
+from idnc_net.cli.output.terminal import Bars
 from idnc_net.protocol.events import (
     PacketCounts,
     ReceiveResult,

@@ -10,7 +10,7 @@ import pytest
 
 import idnc_net
 from idnc_net import InputError, Network, Notice, Ready, Receiver, ReceiveResult, Subscriber
-from idnc_net.api import host_watch, named_sender
+from idnc_net.api.hosting import host_watch, named_sender
 from idnc_net.net.workers import stop_task
 from tests.net.support import add_adapter, shell, until
 

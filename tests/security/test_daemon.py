@@ -15,9 +15,9 @@ import zlib
 
 import pytest
 
-from idnc_net.api.ends import ignore
+from idnc_net.api.hosting.ends import ignore
+from idnc_net.api.hosting.sender_end import open_sender
 from idnc_net.api.keys import generate_key
-from idnc_net.api.sender_end import open_sender
 from idnc_net.coding.registry import get_encoder
 from idnc_net.content.manifest import Columns, Kind
 from idnc_net.net.settings import Network

@@ -1,0 +1,1 @@
+"""`status` and `doctor`: who is on a group, and why nothing arrives."""

@@ -1,0 +1,1 @@
+"""Opens a sender or a receiver on a network, and keeps it in step with its host."""

@@ -1,0 +1,79 @@
+"""Finds the sender that a station was told to ask by unicast, and finds it again if it moves."""
+
+import asyncio
+import contextlib
+from dataclasses import replace
+
+from idnc_net.api.hosting.ends import WAITING, Listener
+from idnc_net.datagrams import Address
+from idnc_net.errors import InputError
+from idnc_net.net.driver import Driver
+from idnc_net.net.names import literal_address, look_up
+from idnc_net.net.settings import Network
+from idnc_net.protocol.events import Notice
+from idnc_net.protocol.receiver.machine import Station
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 10.0
+"""Seconds between look-ups. A sender that is there answers several times in the first pause."""
+
+
+class NamedSender:
+    """HOST, HOST:PORT or [IPV6]:PORT, as the user gave it."""
+
+    def __init__(self, sender: str, network: Network) -> None:
+        host, port = sender.strip(), str(network.report_port)
+        if host.count(":") == 1 or "]:" in host:
+            host, _, port = host.rpartition(":")
+        host = host.removeprefix("[").removesuffix("]")
+        if not (host and port.isascii() and port.isdigit() and 0 < int(port) < 65536):
+            raise InputError(f"the sender {sender!r} is not HOST or HOST:PORT")
+        self._host, self._port, self._ipv6 = host, int(port), network.ipv6
+
+    async def find(self) -> Address:
+        """Its address now. Raises InputError."""
+        return (await self._addresses())[0]
+
+    async def wait_for(self, on_event: Listener) -> Address:
+        """Its address, once the name has one: at boot the name service may come up after us."""
+        pause, told = _FIRST_PAUSE, None
+        while True:
+            try:
+                return await self.find()
+            except InputError as error:
+                other_version = literal_address(self._host, ipv6=not self._ipv6)
+                if other_version or not isinstance(error.__cause__, OSError):
+                    raise  # No wait can mend that.
+                if str(error) != told:
+                    told = str(error)
+                    on_event(Notice(WAITING, f"{told}; trying again"))
+            await asyncio.sleep(pause)
+            pause = min(1.5 * pause, _LONGEST_PAUSE)
+
+    async def follow(self, driver: Driver[Station]) -> None:
+        """Look the name up again whenever the sender is silent, until cancelled."""
+        station, pause = driver.machine, _FIRST_PAUSE
+        while True:
+            heard = _readable_datagrams(station)
+            await asyncio.sleep(pause)
+            if _readable_datagrams(station) > heard:
+                pause = _FIRST_PAUSE
+                continue
+            pause = min(1.5 * pause, _LONGEST_PAUSE)
+            with contextlib.suppress(InputError):  # The last address is still the best guess.
+                found, current = await self._addresses(), station.settings.sender
+                # Of several addresses, try each in turn.
+                following = found.index(current) + 1 if current in found else 0
+                station.settings = replace(station.settings, sender=found[following % len(found)])
+
+    async def _addresses(self) -> list[Address]:
+        try:
+            return [(host, self._port) for host in await look_up(self._host, ipv6=self._ipv6)]
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"cannot find an IPv{6 if self._ipv6 else 4} address for {self._host!r}: {error}"
+            ) from error
+
+
+def _readable_datagrams(station: Station) -> int:
+    statistics = station.statistics
+    return statistics.datagrams - statistics.malformed

@@ -1,0 +1,138 @@
+"""`idnc send`."""
+
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Annotated, Any, BinaryIO
+
+import typer
+
+from idnc_net.cli import options
+from idnc_net.cli.output import log, wording
+from idnc_net.cli.output.progress import open_display
+from idnc_net.cli.output.sender_view import SenderView
+from idnc_net.cli.runtime.keyboard import enter_key
+from idnc_net.cli.runtime.running import run
+from idnc_net.errors import InputError, TransferError
+from idnc_net.protocol.events import Event, Ready, SendProgress, SendResult, SendStarted
+from idnc_net.units import format_time
+
+
+def command(
+    paths: Annotated[
+        list[str],
+        typer.Argument(metavar="PATH...", help="Files and directories, or - for stdin."),
+    ],
+    *,
+    receivers: options.Receivers = None,
+    wait: options.Wait = 30,
+    rate: options.Rate = None,
+    slow: options.Slow = "catch-up",
+    timeout: options.Timeout = 30,
+    exclude: options.Exclude = None,
+    checksum: options.Checksum = False,
+    stdin_name: Annotated[
+        str, typer.Option(metavar="<name>", help="The file that stdin becomes in a directory.")
+    ] = "stdin",
+    record: Annotated[
+        Path | None,
+        typer.Option(metavar="<file>", help="Save the first-pass losses for solve and simulate."),
+    ] = None,
+    name: options.Name = None,
+    as_json: options.Json = False,
+    coding: options.CodingOptions,
+    network: options.NetworkOptions,
+) -> None:
+    """Send files, directories or stdin to every receiver at once.
+
+    They land in each receiver's directory under their last name, as with cp -r. The exit status
+    is 0 only if every receiver is complete. All that is sent is verified. A file that a receiver
+    already has with the same size and time is taken as up to date, unless --checksum is given.
+    """
+    if "-" in paths and len(paths) > 1:
+        raise InputError("stdin (-) cannot be sent together with other paths")
+    if record is not None:
+        from idnc_net.study.output import check_not_an_input
+
+        sources = ["/dev/stdin"] if paths == ["-"] else paths
+        check_not_an_input(record, [*sources, network.key_file, network.config])
+    settings = {
+        "network": network.build(),
+        "receivers": receivers,
+        "wait": wait,
+        "rate": rate,
+        "slow": slow,
+        "timeout": timeout,
+        "exclude": exclude or (),
+        "checksum": checksum,
+        "stream_name": stdin_name,
+        "record": record,
+        "name": name,
+        **coding.keywords(),
+    }
+    result = run(_send(paths, settings, network))
+    if as_json:
+        log.print_json(wording.result_json(result))
+    else:
+        log.print_result(*wording.summary(result))
+    if not result.ok:
+        raise TransferError(result.reason or "the transfer fell short")
+
+
+async def _send(
+    paths: list[str], settings: dict[str, Any], network: options.NetworkOptions
+) -> SendResult:
+    from idnc_net import send
+
+    piped = paths == ["-"]
+    began, latest = 0.0, None
+    with open_display() as display, enter_key(stdin_is_payload=piped) as start:
+        view = SenderView(display, log_completions=False)
+
+        def on_event(event: Event) -> None:
+            nonlocal began, latest
+            view.handle(event)
+            if isinstance(event, SendStarted):
+                began = time.monotonic()
+            elif isinstance(event, SendProgress):
+                latest = event
+            elif isinstance(event, Ready):
+                awaited = wording.count(n, "receiver") if (n := settings["receivers"]) else None
+                log.info(
+                    f"waiting up to {format_time(settings['wait'])} for {awaited or 'receivers'}"
+                    f"{'; Enter starts at once' if start else ''}. On each, run:"
+                )
+                form = "-{} > FILE" if piped else "DIR --once{}"
+                log.info(f"    idnc receive {form.format(network.peer_flags(event))}")
+
+        try:
+            return await send(
+                _stdin() if piped else paths, start=start, on_event=on_event, **settings
+            )
+        except TransferError as error:
+            if latest is None:
+                raise
+            return _broken_off(latest, time.monotonic() - began, str(error), settings)
+
+
+def _stdin() -> BinaryIO:
+    # Unbuffered, so that a read still waiting at exit holds no lock that Python needs then.
+    return os.fdopen(sys.stdin.fileno(), "rb", buffering=0, closefd=False)
+
+
+def _broken_off(
+    latest: SendProgress, seconds: float, reason: str, settings: dict[str, Any]
+) -> SendResult:
+    """A source that fails midway still gets a summary, and a script its JSON."""
+    return SendResult(
+        ok=False,
+        bytes=latest.done if latest.size is None else latest.size,
+        seconds=seconds,
+        encoder=settings["encoder"],
+        packets=latest.packets,
+        receivers=latest.receivers,
+        wire_bytes=latest.wire_bytes,
+        expected=settings["receivers"],
+        reason=reason,
+    )

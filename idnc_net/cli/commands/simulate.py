@@ -1,0 +1,206 @@
+"""`idnc simulate`."""
+
+import itertools
+import re
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from idnc_net.cli.output import log
+from idnc_net.cli.output.offline_text import aligned
+from idnc_net.cli.output.trial_progress import trial_progress
+from idnc_net.errors import InputError
+from idnc_net.text import printable
+from idnc_net.units import parse_probability
+
+if TYPE_CHECKING:
+    from idnc_net.study.simulator import Outcome
+
+_DEFAULT_RECEIVERS = 20
+_COUNTS = re.compile(r"(\d{1,9})(?::(\d{1,9})(?::(\d{1,9}))?)?")
+_MAX_COUNTS = 10_000
+_SETTINGS = {  # A value, and the ending of its plural.
+    "feedback": "feedback per {}",
+    "loss": "loss {}",
+    "packets": "{} packet{}",
+    "receivers": "{} receiver{}",
+    "trials": "{} trial{}",
+}
+
+Seed = Annotated[
+    int, typer.Option(min=0, metavar="<n>", help="The same seed gives the same result.")
+]
+Workers = Annotated[
+    int | None, typer.Option(min=1, metavar="<n>", help="Processes. [default: one per core]")
+]
+
+
+def _many(metavar: str, help: str, default: str) -> Any:
+    return typer.Option(metavar=f"<{metavar}>", help=f"{help} Repeatable. [default: {default}]")
+
+
+def command(
+    packets: Annotated[
+        list[str] | None, _many("n", "In a block: N or FIRST:LAST:STEP.", "15")
+    ] = None,
+    receivers: Annotated[
+        list[str] | None,
+        _many(
+            "n", "N or FIRST:LAST:STEP.", f"as many as the loss describes, or {_DEFAULT_RECEIVERS}"
+        ),
+    ] = None,
+    loss: Annotated[
+        list[str] | None,
+        _many(
+            "spec",
+            "10%, burst:LOSS:MEAN_LENGTH or trace:FILE[:LINE]. Join specs with commas for a "
+            "different loss at each receiver, as in 15x1%,30%.",
+            "20%",
+        ),
+    ] = None,
+    encoder: Annotated[
+        list[str] | None,
+        _many(
+            "name", "Any encoder, module:Class, or rlnc for the ideal code.", "packing, arq, rlnc"
+        ),
+    ] = None,
+    feedback: Annotated[
+        list[str] | None, _many("round|slot", "When receivers report.", "round")
+    ] = None,
+    feedback_loss: Annotated[
+        str, typer.Option(metavar="<loss>", help="The chance that a report is lost.")
+    ] = "0",
+    trials: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            metavar="<n>",
+            help="Blocks for each row. [default: 1000, fewer for large blocks]",
+        ),
+    ] = None,
+    seed: Seed = 0,
+    workers: Workers = None,
+    csv: Annotated[Path | None, typer.Option(metavar="<file>", help="Save the rows.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="<file>", help="Draw them: .png, .svg or .pdf.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone on stdout.")] = False,
+) -> None:
+    """Compare encoders on simulated losses: a row for every combination of the options."""
+    from idnc_net.channel.loss import TraceLoss, notes_of
+    from idnc_net.study.audience_loss import parse_audience_loss
+    from idnc_net.study.output import check_not_an_input, check_writable, write_csv
+    from idnc_net.study.plots import check_plot
+    from idnc_net.study.simulator import Scenario, simulate
+
+    if csv:
+        check_writable(csv)
+    if plot:
+        check_plot(plot)
+    if csv and plot and csv.resolve() == plot.resolve():
+        raise InputError(f"--csv and --plot both name {csv}; give each its own file")
+    sizes = _counts(packets or ["15"], "--packets")
+    audiences = _counts(receivers or [], "--receivers")
+    report_loss = parse_probability(feedback_loss)
+    models = {spec: parse_audience_loss(spec) for spec in loss or ["20%"]}
+    for note in notes_of(itertools.chain(*models.values())):
+        log.warning(note)
+    traces = {m.path for m in itertools.chain(*models.values()) if isinstance(m, TraceLoss)}
+    for output in (csv, plot):
+        check_not_an_input(output, traces)
+    described = {spec: len(audience) for spec, audience in models.items()}
+    for spec, count in described.items():
+        if count == 1 and not spec.startswith("trace:"):
+            described[spec] = _DEFAULT_RECEIVERS
+        elif 0 < (fewest := min(audiences, default=count)) < count:
+            log.warning(
+                f"the loss {spec} describes {count} receivers; "
+                f"--receivers {fewest} takes only the first {fewest}"
+            )
+    scenarios = (
+        Scenario(size, audience, spec, name, rhythm, report_loss)
+        for spec, count in described.items()
+        for size, audience, name, rhythm in itertools.product(
+            sizes,
+            audiences or [count],
+            _names(encoder or ["packing", "arq", "rlnc"]),
+            _names(feedback or ["round"]),
+        )
+    )
+    with trial_progress() as show:
+        outcomes = simulate(
+            scenarios,
+            trials or (lambda scenario: max(10, min(1000, 64_000 // max(1, scenario.packets)))),
+            seed=seed,
+            workers=workers,
+            on_progress=lambda done, total: show("Trials", done, total),
+        )
+    rows = list(map(asdict, outcomes))
+    try:
+        if as_json:
+            log.print_json(rows)
+        else:
+            print(*_table(outcomes), sep="\n")
+    finally:  # A closed pipe must not cost the files.
+        if csv:
+            write_csv(csv, rows)
+        if plot:
+            from idnc_net.study.plots.outcomes import plot_outcomes
+
+            plot_outcomes(outcomes, plot)
+
+
+def _names(texts: list[str]) -> list[str]:
+    return list(dict.fromkeys(name.strip() for text in texts for name in text.split(",")))
+
+
+def _counts(texts: list[str], flag: str) -> list[int]:
+    counts: list[int] = []
+    for text in texts:
+        match = _COUNTS.fullmatch(text.strip())
+        if not match:
+            raise InputError(
+                f"{flag} {text!r} is not a number or a range such as 5:45:5; "
+                f"repeat {flag} for several"
+            )
+        first, last, step = int(match[1]), int(match[2] or match[1]), int(match[3] or 1)
+        if not step or last < first:
+            raise InputError(f"{flag} {text!r} is empty; write FIRST:LAST:STEP, such as 5:45:5")
+        if (last - first) // step >= _MAX_COUNTS:
+            raise InputError(f"{flag} {text!r} has more than {_MAX_COUNTS:,} values")
+        counts += range(first, last + 1, step)
+    return list(dict.fromkeys(counts))
+
+
+def _table(outcomes: "list[Outcome]") -> list[str]:
+    """What all rows share is said once, above them, so that most tables fit 80 columns."""
+    columns = {"encoder": [printable(each.encoder, 30) for each in outcomes]}
+    shared = []
+    for field, phrase in _SETTINGS.items():
+        cells = [_tail(str(getattr(each, field))) for each in outcomes]
+        if len({getattr(each, field) for each in outcomes}) > 1:
+            columns[field] = cells
+        else:
+            shared.append(phrase.format(cells[0], "" if cells[0] == "1" else "s"))
+    if outcomes[0].feedback_loss:
+        shared.append(f"{100 * outcomes[0].feedback_loss:g}% of reports lost")
+    left = len(columns.keys() & {"encoder", "feedback", "loss"})
+    columns["transmissions"] = [_mean(o.transmissions, o.transmissions_ci95) for o in outcomes]
+    columns["delay"] = [_mean(each.delay, each.delay_ci95) for each in outcomes]
+    columns["throughput"] = [f"{each.throughput:.3f}" for each in outcomes]
+    columns["rounds"] = [f"{each.rounds:.1f}" for each in outcomes]
+    heading = [f"With {', '.join(shared)}:", ""] if shared else []
+    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    legend = "Transmissions and delay count the coded phase; +/- is the 95% interval."
+    return [*heading, *aligned(rows, left), "", legend]
+
+
+def _mean(value: float, interval: float | None) -> str:
+    return f"{value:.2f}" + ("" if interval is None else f" +/- {interval:.2f}")
+
+
+def _tail(text: str) -> str:
+    """Long trace paths differ at their end."""
+    return printable(text if len(text) <= 40 else "..." + text[-37:])

@@ -1,0 +1,73 @@
+"""`idnc status`."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from idnc_net.cli import options
+from idnc_net.cli.output import log, wording
+from idnc_net.cli.runtime.running import run
+from idnc_net.cli.values import time_option
+from idnc_net.units import format_size
+
+if TYPE_CHECKING:
+    from idnc_net.api.diagnosis.status import GroupStatus, SenderStatus
+
+Peer = Annotated[
+    str | None,
+    typer.Option(metavar="<host>", help="Ask this host by unicast too, in case multicast fails."),
+]
+Listen = Annotated[float, time_option("How long to look for senders and receivers.")]
+
+
+def command(
+    *,
+    peer: Peer = None,
+    listen: Listen = 2.2,
+    as_json: options.Json = False,
+    network: options.NetworkOptions,
+) -> None:
+    """Show who is sending and receiving on the group."""
+    from idnc_net.api.diagnosis.status import status
+
+    found = run(status(network=network.build(), listen=listen, peer=peer))
+    log.info(f"asked on {found.interface} ({found.address}), group {found.group} port {found.port}")
+    for mismatch in found.mismatches:
+        log.warning(mismatch.reason)
+    if as_json:
+        log.print_json(dataclasses.asdict(found))
+    elif found.senders or found.receivers:
+        log.print_result(*_table(found))
+    elif not found.mismatches:
+        log.print_result(
+            "No sender or receiver answered. If one is running, `idnc doctor` finds out why."
+        )
+
+
+def _table(found: "GroupStatus") -> list[str]:
+    rows = [("role", "name", "address", "state")]
+    for sender in found.senders:
+        role = "publisher" if sender.content == "messages" else "sender"
+        rows.append((role, sender.name, sender.address, _activity(sender)))
+    for receiver in found.receivers:
+        noun = "publisher" if receiver.role == "subscriber" else "transfer"
+        state = f"receiving ({wording.count(receiver.active, noun)})" if receiver.active else "idle"
+        if receiver.local_drops:
+            state += f"; {wording.count(receiver.local_drops, 'local drop')}"
+        rows.append((receiver.role, receiver.name, receiver.address, state))
+    return wording.columns(rows, "<<<<")
+
+
+def _activity(sender: "SenderStatus") -> str:
+    if sender.content == "messages":
+        audience = wording.count(sender.receivers, "subscriber")
+        if sender.state == "waiting":
+            return f"waiting; {audience} joined"
+        return f"publishing to {audience}: {format_size(sender.done)} so far"
+    if sender.state == "waiting":
+        return f"waiting with {wording.amount(sender.size)}; {sender.receivers:,} joined"
+    if sender.state == "idle":
+        return f"idle, offering {wording.amount(sender.size)}"
+    audience = wording.count(sender.receivers, "receiver")
+    return f"sending to {audience}: {format_size(sender.done)} of {wording.amount(sender.size)}"

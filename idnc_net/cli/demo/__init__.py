@@ -1,0 +1,1 @@
+"""The runs behind `idnc demo`, and what it says about them."""

@@ -1,0 +1,1 @@
+"""Everything that the commands show: logs, progress, summaries and metrics."""

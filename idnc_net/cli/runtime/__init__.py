@@ -1,0 +1,1 @@
+"""What a running command deals with: signals, standard input, hooks and systemd."""

@@ -1,0 +1,40 @@
+"""What both daemons tell other programs: systemd, and readers of `--json`."""
+
+import contextlib
+import os
+import socket
+from collections.abc import Callable
+
+from idnc_net.cli.output import log, wording
+from idnc_net.protocol.events import Event, Notice, Ready
+from idnc_net.text import printable
+
+Observer = Callable[[Event], None]
+
+
+def print_event(event: Event) -> None:
+    """Print the event as a line of JSON."""
+    if (document := wording.event_json(event)) is not None:
+        log.print_json(document)
+
+
+def announce(event: Event) -> None:
+    """Report readiness to systemd, if it asked. The protocol is that of sd_notify(3)."""
+    match event:
+        case Ready():
+            status = f"on {event.interface}, group {event.group} port {event.port}"
+        case Notice(code="waiting-for-interface" | "scanning"):
+            # Neither an unplugged cable nor a large tree may time the unit out.
+            status = printable(event.message)
+        case _:
+            return
+    address = os.environ.get("NOTIFY_SOCKET", "")
+    if not address.startswith(("/", "@")):
+        return
+    with contextlib.closing(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)) as channel:
+        channel.setblocking(False)
+        try:
+            target = "\0" + address[1:] if address[0] == "@" else address
+            channel.sendto(f"READY=1\nSTATUS={status}".encode(), target)
+        except OSError as error:
+            log.warning(f"cannot notify the service manager at {address}: {error.strerror}")

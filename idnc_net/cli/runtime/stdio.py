@@ -1,0 +1,74 @@
+"""Reads standard input or the keyboard without blocking the event loop.
+
+A pipe, socket or terminal is waited for on the loop. It is never made non-blocking, since other
+processes share that flag. A file cannot be waited for, nor can a pipe on Windows, so a thread
+reads those.
+"""
+
+import asyncio
+import contextlib
+import os
+import select
+import stat
+import sys
+import threading
+from concurrent.futures import Future
+
+from idnc_net.cli.output.tty import in_background
+from idnc_net.errors import TransferError
+
+_READ_BYTES = 2**18
+_POLL_SECONDS = 0.05
+
+
+class Input:
+    """One descriptor to read from."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
+        mode = os.fstat(descriptor).st_mode
+        self._typed = os.isatty(descriptor)
+        self._pollable = sys.platform != "win32" and (
+            self._typed or stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode)
+        )
+
+    async def read(self) -> bytes:
+        """What has arrived; nothing only at the end."""
+        try:
+            if not self._pollable:
+                return await self._read_in_thread()
+            while True:
+                await self._wait()
+                if self._typed and in_background(self._descriptor):
+                    await asyncio.sleep(_POLL_SECONDS)  # What is typed now is for another job.
+                elif select.select([self._descriptor], [], [], 0)[0]:
+                    with contextlib.suppress(BlockingIOError):  # Another reader was quicker.
+                        return os.read(self._descriptor, _READ_BYTES)
+        except OSError as error:
+            raise TransferError(f"cannot read the input: {error.strerror}") from None
+
+    async def _wait(self) -> None:
+        loop, ready = asyncio.get_running_loop(), asyncio.Event()
+        try:
+            loop.add_reader(self._descriptor, ready.set)
+        except OSError:  # On macOS kqueue refuses /dev/tty, which only select can watch.
+            await asyncio.sleep(_POLL_SECONDS)
+            return
+        try:
+            await ready.wait()
+        finally:
+            loop.remove_reader(self._descriptor)
+
+    async def _read_in_thread(self) -> bytes:
+        """Nothing can interrupt the read, so a cancellation leaves its thread behind."""
+        outcome: Future[bytes] = Future()
+
+        def read() -> None:
+            if outcome.set_running_or_notify_cancel():
+                try:
+                    outcome.set_result(os.read(self._descriptor, _READ_BYTES))
+                except OSError as error:
+                    outcome.set_exception(error)
+
+        threading.Thread(target=read, name="idnc-input", daemon=True).start()
+        return await asyncio.wrap_future(outcome)
