@@ -4,9 +4,8 @@ Checks read them from there, so that what is tested is what people are told.
 """
 
 import re
-from pathlib import Path
 
-CHECKOUT = Path(__file__).parents[2]
+from tools.environments import CHECKOUT
 
 
 def manual_steps() -> str:
