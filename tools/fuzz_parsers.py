@@ -56,7 +56,12 @@ def _install(encoded: bytes, size: int | None) -> None:
             sink.begin(encoded, size)
             sink.write(0, memoryview(bytes(30)))
             sink.commit()
-            assert set(sink.names) | {"d"} == set(os.listdir(inside))
+            expected = {*sink.names, "d"}
+            if sink.notices:
+                expected.add(".idnc")
+                (displaced,) = inside.glob(".idnc/displaced/*Z/*")
+                assert (displaced.name, os.readlink(displaced)) == ("d", "../out")
+            assert expected == set(os.listdir(inside))
         assert (sorted(os.listdir(scratch)), os.listdir(outside)) == (["in", "out"], [])
 
 

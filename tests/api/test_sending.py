@@ -73,5 +73,5 @@ async def test_a_stalled_trace_does_not_hold_up_the_transfer(tmp_path, monkeypat
         window=8,
         on_event=events.append,
     )
-    assert all(waits) and read_trace(tmp_path / "trace").size
+    assert all(waits) and read_trace(tmp_path / "trace").rows[0].size
     assert ("too slow" in str(events)) == (backlog == 2)

@@ -165,7 +165,7 @@ def test_enter_starts_at_once(idnc, payload, piped):
         wait_until(lambda: shows(b"error:"))
         assert "1 of 2" in sender.exits(1).out
         assert receiver.exits(0).raw == payload.read_bytes()
-        assert screen.rfind(b"\x1b[?25h") > screen.rfind(b"\x1b[?25l"), "the cursor stays hidden"
+        assert b"\x1b[?25l" not in screen, "a hidden cursor would stay so after a kill"
     finally:
         os.close(keyboard)
         os.close(terminal)

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import networkx as nx
+import numpy as np
 import pytest
 
 from idnc_net.channel.trace import read_trace
@@ -234,7 +235,7 @@ def test_the_documented_encoder_runs_on_the_wire_and_its_losses_replay(
         receiver.exits(0)
         assert Path(str(number), "image.iso").read_bytes() == payload
 
-    lost = read_trace("losses.txt")
+    lost = np.stack(read_trace("losses.txt").rows)
     plan = idnc("solve losses.txt --json --time-limit 1s")
     assert (plan["receivers"], plan["packets"]) == (3, lost.any(axis=0).sum())
     assert lost.sum(axis=1).max() <= plan["transmissions"] < plan["packets"]
