@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from idnc_net.protocol.congestion.controller import RateController
+from idnc_net.protocol.congestion.path import PathLimit, PathMode
 from idnc_net.protocol.congestion.sample import PathSample
 from tools.simulation.congestion_model import PACKET, Flow, Model, Peer, Queue, Tcp, mean_rate
 
@@ -210,6 +211,39 @@ def test_a_forgotten_receiver_no_longer_counts():
 
     assert flow.controller.rate == 100 * M
     assert not flow.controller.slow
+
+
+CLEAR, QUEUED, OVERFLOWING = {}, {"queue": 0.05}, {"drops": 10}
+BEHIND_OTHERS = {"queue": 0.05, "paced": 0}
+THROUGH_SLOW_LINK = {"received": 50, "train_rate": 15 * M}
+
+
+@pytest.mark.parametrize(
+    ("polls", "mode"),
+    [
+        ([], PathMode.START_UP_PAUSED),
+        ([CLEAR], PathMode.START_UP),
+        ([CLEAR, QUEUED], PathMode.START_UP_PAUSED),
+        ([BEHIND_OTHERS] * 3, PathMode.START_UP_QUEUED),
+        ([BEHIND_OTHERS] * 3 + [CLEAR], PathMode.START_UP),
+        ([QUEUED] * 2, PathMode.DRAIN),
+        ([QUEUED] * 2 + [CLEAR], PathMode.QUEUE_LIMITED),
+        ([OVERFLOWING, CLEAR], PathMode.HOST_LIMITED),
+        ([OVERFLOWING] + [QUEUED] * 2, PathMode.DRAIN),
+        ([THROUGH_SLOW_LINK] * 3 + [CLEAR], PathMode.LOSS_LIMITED),
+    ],
+)
+def test_a_path_is_in_the_mode_that_its_polls_call_for(polls, mode):
+    path, paced, received, drops = PathLimit(30 * M, math.inf), 0.0, 0, 0
+    for number, poll in enumerate([CLEAR, *polls]):
+        now, sent, queue = 0.04 * number, 100 * number, poll.get("queue", 0)
+        paced += poll.get("paced", 0.04)
+        received += poll.get("received", 100)
+        drops += poll.get("drops", 0)
+        answer = (now + queue, received, queue, 0, poll.get("train_rate"), drops)
+        path.add(PathSample(now, sent * PACKET, sent, paced, 0, *answer), now, 30 * M, None)
+
+    assert path.mode is mode
 
 
 counts = st.integers(0, 50) | st.integers(0, 2**63)

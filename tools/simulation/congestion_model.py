@@ -26,6 +26,7 @@ class Queue:
 
     @classmethod
     def of(cls, rate: float, seconds: float) -> "Queue":
+        """Make a link whose buffer takes `seconds` to empty."""
         return cls(rate, rate * seconds)
 
     @property
@@ -33,6 +34,7 @@ class Queue:
         return self.held / self.rate
 
     def tick(self, offered: float) -> None:
+        """Offer these bits for one tick. `passed` is then the share of them that was kept."""
         self.output = min(self.held + offered, self.rate * TICK)
         self.held += offered - self.output
         spilt = max(self.held - self.size, 0.0)
@@ -132,11 +134,11 @@ class Model:
     def __init__(self, link, *flows, tcp=(), trains=1, seed=0):
         self.link, self.flows, self.tcp, self.trains = link, flows, tcp, trains
         self.ticks = 0
-        self.delays: list[float] = []
         self._random = random.Random(seed)
         self._rng = np.random.default_rng(seed)
 
     def run(self, seconds: float) -> "Model":
+        """Advance the model. Each flow's `sent` and `delivered` gain its bits for each tick."""
         for _ in range(round(seconds / TICK)):
             now = self.ticks * TICK
             for flow in self.flows:
@@ -145,7 +147,6 @@ class Model:
             ours = [flow.offer(now) for flow in self.flows]
             theirs = [tcp.offer(self.link, now) for tcp in self.tcp]
             self.link.tick(sum(ours) + sum(theirs))
-            self.delays.append(self.link.delay)
             for tcp, bits in zip(self.tcp, theirs, strict=True):
                 tcp.delivered.append(bits * self.link.passed)
             for flow, bits in zip(self.flows, ours, strict=True):
