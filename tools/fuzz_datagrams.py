@@ -5,7 +5,6 @@ take a datagram that really passed, change it, make its checksum hold, and deliv
 raise, spin or wait for ever, and a copy that is called complete must be exact.
 """
 
-import dataclasses
 import io
 import random
 from functools import partial
@@ -23,15 +22,16 @@ from idnc_net.errors import IdncError, PeerError
 from idnc_net.protocol.discovery import presence
 from idnc_net.protocol.events import Notice, ReceiveResult
 from idnc_net.protocol.payload import Holdings
+from idnc_net.protocol.receiver.intake.live import Messages
+from idnc_net.protocol.receiver.intake.stored import Files
 from idnc_net.protocol.receiver.machine import Station
-from idnc_net.protocol.receiver.transfer import Files, Messages
 from idnc_net.protocol.sender.machine import Sender
 from idnc_net.protocol.sender.supply.live import LiveSupply
 from idnc_net.protocol.sender.supply.stored import supply_for
 from idnc_net.protocol.settings import Endpoint, SenderSettings, StationSettings
 from idnc_net.protocol.wire import codec as wire
 from idnc_net.protocol.wire import control
-from idnc_net.protocol.wire.schema import Message
+from idnc_net.protocol.wire.schema import ControlMessage, fields_of
 
 PAYLOAD = random.Random(0).randbytes(20_000)
 MESSAGES = [PAYLOAD[:size] for size in (0, 1, 50, 5000, 1384, 7, 7, 9000, 300, 0, 1000)]
@@ -42,10 +42,10 @@ _HORIZON = 30 * TIMEOUT
 _MOST_FORGERIES = 24
 _CONTROLS = sorted(
     (kind for module in (control, presence) for kind in vars(module).values()
-     if isinstance(kind, type) and issubclass(kind, Message) and kind is not Message),
+     if isinstance(kind, type) and issubclass(kind, ControlMessage) and kind is not ControlMessage),
     key=lambda kind: kind.type,
 )  # fmt: skip
-_FIELDS = {kind.type: [field.name for field in dataclasses.fields(kind)] for kind in _CONTROLS}
+_FIELDS = {kind.type: list(fields_of(kind)) for kind in _CONTROLS}
 _EDGES = [-1, 255, 8192, 8193, 65535, 2**26, 2**31, 2**32, 2**62, 2**63 - 1, 2**63, 2**64 - 1]
 
 
@@ -198,7 +198,7 @@ class Pair:
 
     @property
     def over(self) -> bool:
-        return (self.sender.finished or self._standing) and not self.station.receptions
+        return (self.sender.finished or self._standing) and not self.station.transfers
 
     def inject(self, to, datagrams: list[bytes], source) -> None:
         batch = Batch.of([(datagram, source, self.now) for datagram in datagrams])
@@ -244,9 +244,9 @@ class Pair:
             try:  # Not job.run(), which would turn a bug into a failed transfer.
                 value = job.work()
             except IdncError as error:
-                job.failed(str(error), self.now)
+                job.failed(str(error))
             else:
-                job.done(value, self.now)
+                job.done(value)
         while outbox.events:
             event = outbox.events.popleft()
             if isinstance(event, Notice):

@@ -21,8 +21,8 @@ from idnc_net.net.port import Attachment
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import in_thread, stop_task, uninterrupted
 from idnc_net.protocol.events import Event, Notice, ReceiveResult, ReceiverStatistics
+from idnc_net.protocol.receiver.intake.stored import Files
 from idnc_net.protocol.receiver.machine import Station
-from idnc_net.protocol.receiver.transfer import Files
 from idnc_net.protocol.settings import StationSettings, check_duration
 
 PathLike = str | os.PathLike[str]

@@ -18,8 +18,8 @@ from idnc_net.net.driver import Driver
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import stop_task, uninterrupted
 from idnc_net.protocol.events import Event, ReceiveResult, ReceiverStatistics
+from idnc_net.protocol.receiver.intake.live import Messages
 from idnc_net.protocol.receiver.machine import Station
-from idnc_net.protocol.receiver.transfer import Messages
 from idnc_net.protocol.settings import StationSettings
 
 _TURN = 0.002

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 from idnc_net.datagrams import Batch
 from idnc_net.net import workers
 from idnc_net.net.port import Attachment, Handlers, Port
-from idnc_net.net.workers import Outcome, Workers, stop_task, uninterrupted
+from idnc_net.net.workers import Workers, stop_task, uninterrupted
 from idnc_net.protocol.events import Event, Notice
 from idnc_net.protocol.wire.outbox import Machine
 
@@ -29,7 +29,7 @@ class Driver(Generic[M]):
         self.group_port: Port | None = None
         self._on_event = on_event
         self._loop = asyncio.get_running_loop()
-        self._workers = Workers(self.apply, humble=humble)
+        self._workers = Workers(lambda outcome: self.apply(lambda now: outcome()), humble=humble)
         self._ports: list[Port] = []
         self._tasks: list[asyncio.Task[None]] = []
         self._running = False
@@ -50,7 +50,7 @@ class Driver(Generic[M]):
         if self._woken is None and self._running:
             self._woken = self._loop.call_soon(self._on_wake)
 
-    def apply(self, change: Outcome) -> None:
+    def apply(self, change: Callable[[float], None]) -> None:
         """Change the machine, given `now`, and act on what follows."""
         if not self._running:
             return

@@ -19,7 +19,7 @@ from idnc_net.protocol import limits
 from idnc_net.protocol.wire.outbox import Job
 
 T = TypeVar("T")
-Outcome = Callable[[float], None]
+Outcome = Callable[[], None]
 
 SLOW_STOP = 3.0
 """Seconds after which a stop that waits for a thread says so."""
@@ -70,7 +70,7 @@ def _run(job: Job) -> Outcome:
         return job.run()
     except BaseException as error:  # Such as SystemExit. Without an outcome its lane would hang.
         reason = repr(error)
-        return lambda now: job.failed(reason, now)
+        return lambda: job.failed(reason)
 
 
 async def uninterrupted(

@@ -4,7 +4,7 @@ import contextlib
 import math
 import mmap
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from idnc_net.errors import PeerError
 from idnc_net.protocol import limits
 from idnc_net.protocol.payload import Span
 from idnc_net.protocol.spans import ENDLESS
-from idnc_net.protocol.wire import codec as wire
-from idnc_net.protocol.wire.control import Welcome
+from idnc_net.protocol.wire import codec
+from idnc_net.protocol.wire.control import Feature, Welcome
 
 _MAPPED_FROM = 2**20
 
@@ -32,6 +32,7 @@ class Layout:
 
     @classmethod
     def from_welcome(cls, welcome: Welcome) -> "Layout":
+        """The layout that a sender asks for. Raises PeerError if it is past a limit."""
         in_flight = welcome.window * welcome.in_flight
         for what, value, limit in (
             ("packets in a window", welcome.window, limits.MAX_WINDOW),
@@ -44,14 +45,11 @@ class Layout:
                 raise PeerError(f"the sender asks for {value:,} {what}; the limit is {limit:,}")
         if welcome.packet_size % 8 or welcome.packet_size < limits.MIN_PACKET_SIZE:
             raise PeerError(f"the sender asks for packets of {welcome.packet_size} bytes")
-        return cls(
-            welcome.packet_size,
-            welcome.window,
-            welcome.in_flight,
-            welcome.storing,
-            welcome.manifest,
-            welcome.size,
-        )
+        return cls(*(getattr(welcome, field.name) for field in fields(cls)))
+
+    def welcome(self, join: int, member: int, features: Feature) -> Welcome:
+        """The message that tells this layout to a receiver."""
+        return Welcome(join, member, features=int(features), **asdict(self))
 
     @property
     def window_bytes(self) -> int:
@@ -83,8 +81,8 @@ class Layout:
 
 def packet_size_for(datagram: int, window: int, *, storing: bool, sealed: bool) -> int:
     """The largest packet that leaves room in a datagram for a repair's list and the seal."""
-    trailer = -(-window // 8) if storing else 2 * wire.MAX_LISTED
-    room = datagram - wire.HEADER.size - trailer - (wire.SEAL_SIZE if sealed else 0)
+    trailer = -(-window // 8) if storing else 2 * codec.MAX_LISTED
+    room = datagram - codec.HEADER.size - trailer - (codec.SEAL_SIZE if sealed else 0)
     return room - room % 8
 
 

@@ -1,5 +1,7 @@
 """Bounds on what a peer can make the other end hold. content/manifest.py has those on a tree."""
 
+from idnc_net.text import printable
+
 MAX_RECEIVERS = 4096
 MAX_TRANSFERS = 8
 """File transfers that one receiver takes at once."""
@@ -18,3 +20,13 @@ MAX_STREAM_BYTES = 2**60
 MIN_PACKET_SIZE = 128
 MAX_NEED_BOUNDS = 1024
 """Starts and ends of ranges that a sender keeps for one receiver's need."""
+
+
+def fit_name(name: str, most: int = MAX_NAME_BYTES) -> str:
+    """Make a name of our own printable, and short enough to send."""
+    return printable(name, most).encode()[:most].decode(errors="ignore")
+
+
+def fit_reason(reason: str | None) -> str | None:
+    """The same for a reason, if there is one."""
+    return reason and fit_name(reason, MAX_REASON_BYTES)

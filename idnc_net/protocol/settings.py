@@ -8,7 +8,7 @@ from idnc_net.coding.encoder import Encoder
 from idnc_net.datagrams import MAX_DATAGRAM, Address
 from idnc_net.errors import InputError
 from idnc_net.protocol import limits
-from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import codec
 
 Feedback = Literal["round", "slot"]
 Slow = Literal["catch-up", "wait", "drop"]
@@ -28,7 +28,7 @@ class Endpoint:
     """Only for messages that name the ports to open."""
 
     def __post_init__(self) -> None:
-        if self.datagram < wire.MIN_DATAGRAM:
+        if self.datagram < codec.MIN_DATAGRAM:
             raise InputError("the interface's MTU is too small: idnc needs 1280 or more")
 
 

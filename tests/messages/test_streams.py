@@ -12,7 +12,7 @@ from idnc_net.content.messages.feed import MessageFeed
 from idnc_net.content.messages.items import BACKLOG_BYTES, Mailbox
 from idnc_net.content.messages.tap import Taps
 from idnc_net.protocol import limits
-from idnc_net.protocol.receiver.transfer import Messages
+from idnc_net.protocol.receiver.intake.live import Messages
 from idnc_net.protocol.sender.supply.live import LiveSupply
 from idnc_net.protocol.wire import codec as wire
 from tests.messages.support import check_stream, empty_mailbox

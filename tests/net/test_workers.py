@@ -60,9 +60,9 @@ async def test_a_receiver_that_cannot_stop_yet_says_so(disk):
 
 async def test_a_job_that_calls_exit_fails_and_its_lane_goes_on():
     outcomes = []
-    pool = workers.Workers(lambda outcome: outcome(0.0), humble=False)
+    pool = workers.Workers(lambda outcome: outcome(), humble=False)
 
-    def note(outcome, now):
+    def note(outcome):
         outcomes.append(outcome)
 
     pool.submit(Job("lane", lambda: sys.exit(3), note, note))

@@ -7,7 +7,7 @@ import pytest
 from idnc_net.channel.link import Link
 from idnc_net.protocol import limits
 from idnc_net.protocol.events import ReceiverChanged, SendStarted
-from idnc_net.protocol.receiver.transfer import Files
+from idnc_net.protocol.receiver.intake.stored import Files
 from tools.simulation.group import REPORT_PORT, SimulatedGroup
 from tools.simulation.memory import MemoryDisk, MemorySource, noise
 from tools.simulation.tampering import corrupt_unnoticed, keep
@@ -384,7 +384,7 @@ def test_a_last_report_that_a_partition_swallowed_is_repeated():
     group.run_until(lambda: node.disk.staged)
     node.mute = node.deaf = True
     group.run(10)
-    assert not node.machine.receptions
+    assert not node.machine.transfers
     node.mute = node.deaf = False
     assert group.finish(sender).ok
     assert node.disk.commits == 1

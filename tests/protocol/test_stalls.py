@@ -45,7 +45,7 @@ def test_a_transfer_goes_on_when_the_receiver_moves(content, unicast, key):
     group.run(10)
 
     assert took(node) < 2 * FLOOR + 3
-    assert not node.machine.receptions
+    assert not node.machine.transfers
     if content != "served":
         (state,) = sender.machine.result.receivers
         assert (state.status, state.address) == ("complete", ELSEWHERE)
@@ -134,12 +134,12 @@ def test_a_receiver_whose_welcome_never_comes_gives_up():
     group = SimulatedGroup()
     node = group.add_receiver(timeout=5)
     begin(group, standing=True)
-    group.run_until(lambda: any(r.token for r in node.machine.receptions.values()))
-    (first,) = node.machine.receptions.values()
+    group.run_until(lambda: any(r.token for r in node.machine.transfers.values()))
+    (first,) = node.machine.transfers.values()
     node.tamper = lambda batch: batch if type_of(batch) == "announce" else None
     group.run(10)
 
-    assert first not in node.machine.receptions.values()
+    assert first not in node.machine.transfers.values()
 
 
 @pytest.mark.parametrize("idle", ["waiting-sender", "pipe", "stream"])

@@ -87,10 +87,10 @@ class StrictnessWatch:
                     lambda _, row=row: batch.source(row),
                 )
                 promised = self._is_promised(station.endpoint.name, single)
-                before = station.tally.undecodable
+                before = station.counters.undecodable
                 handle(single, now)
                 self.checked += promised
-                assert not promised or station.tally.undecodable == before
+                assert not promised or station.counters.undecodable == before
 
         station.handle_batch = handle_batch
 

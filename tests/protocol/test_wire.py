@@ -16,8 +16,8 @@ from idnc_net.protocol.spans import Spans
 from idnc_net.protocol.wire import codec as wire
 from idnc_net.protocol.wire import control
 from idnc_net.protocol.wire.inbox import Inbox
+from idnc_net.protocol.wire.outbox import Throttle
 from idnc_net.protocol.wire.schema import MalformedError, Vocabulary, unpack
-from idnc_net.protocol.wire.throttle import Throttle
 from idnc_net.protocol.wire.wants import decode_wants, encode_wants
 
 seeded = settings(max_examples=200, derandomize=True, deadline=None)

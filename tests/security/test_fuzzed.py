@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from idnc_net.protocol.wire import codec as wire
-from idnc_net.protocol.wire.control import Announce, Poll, Report, Stage
+from idnc_net.protocol.wire.control import Announce, Poll, Report, Step
 from tools import fuzz_datagrams, fuzz_parsers
 from tools.fuzz_datagrams import SENDER, STATION, STRANGER, Pair
 
@@ -34,7 +34,7 @@ def under_way() -> tuple[Pair, int]:
         pair.step()
         for datagram in pair.passed[SENDER]:
             fields = msgpack.unpackb(datagram[wire.CONTROL_HEADER_SIZE :])
-            if fields.get("stage") == Stage.DATA:
+            if fields.get("stage") == Step.DATA:
                 return pair, fields["token"]
 
 
@@ -42,8 +42,8 @@ def under_way() -> tuple[Pair, int]:
     ("to", "source", "forgery"),
     [
         (STATION, SENDER, lambda token: Poll(2**40)),
-        (SENDER, STATION, lambda token: Report(token, Stage.DATA, need=())),
-        (SENDER, STATION, lambda token: Report(token, Stage.COMMITTING)),
+        (SENDER, STATION, lambda token: Report(token, Step.DATA, need=())),
+        (SENDER, STATION, lambda token: Report(token, Step.COMMITTING)),
     ],
 )
 def test_ends_that_a_forgery_put_out_of_step_give_up(to, source, forgery):

@@ -1,6 +1,5 @@
 """docs/protocol.md is enough to receive from the real commands, and names every field."""
 
-import dataclasses
 import random
 import re
 import select
@@ -12,7 +11,7 @@ import pytest
 
 from idnc_net.protocol.discovery import presence
 from idnc_net.protocol.wire import control
-from idnc_net.protocol.wire.schema import Message
+from idnc_net.protocol.wire.schema import ControlMessage, fields_of
 from tests.cli.harness import PATIENCE
 from tests.content.trees import build, noise
 from tests.security.page_receiver import PageReceiver
@@ -75,8 +74,10 @@ def test_the_page_lists_exactly_the_fields_of_each_message():
             listed[name] = set(re.findall(r"^\| `(\w+)` \|", fields, re.M))
     listed["end"].remove("id")  # It shares its table with `dismiss`.
     assert listed == {
-        kind.type: {field.name for field in dataclasses.fields(kind)}
+        kind.type: set(fields_of(kind))
         for module in (control, presence)
         for kind in vars(module).values()
-        if isinstance(kind, type) and issubclass(kind, Message) and kind is not Message
+        if isinstance(kind, type)
+        and issubclass(kind, ControlMessage)
+        and kind is not ControlMessage
     }

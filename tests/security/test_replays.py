@@ -29,11 +29,11 @@ def test_a_recording_does_not_keep_a_dead_sender_alive(expected):
     sender = group.add_sender(noise(3_000_000), receivers=expected, rate=5e6)
     group.run(0.5)
     sender.alive = False
-    assert node.machine.receptions
+    assert node.machine.transfers
 
     play_in_a_loop(group, sender, node, 3 * TIMEOUT)
 
-    assert not node.machine.receptions
+    assert not node.machine.transfers
     assert node.disk.open_sinks == node.disk.commits == 0
 
 

@@ -30,7 +30,7 @@ BYTES = {
     for name, digits in (line.split() for line in _LINES if not line.startswith("#"))
 }
 TRANSFER, KEY, ID = 0x0807060504030201, bytes(range(32)), 2**64 - 2
-ANSWERS = control.Answer(5, 3, b"\0\x06\x02"), control.Answer(6, 0, b"")
+ANSWERS = control.Nack(5, 3, b"\0\x06\x02"), control.Nack(6, 0, b"")
 FROM_SENDER = {
     "announce": control.Announce("files", "sénder", 7369, 2**32, 2, True, 9, True, 6500),
     "admit": control.Admit(ID, 77),
@@ -103,7 +103,7 @@ def test_a_datagram_is_written_the_same(name, monkeypatch):
 def test_the_numbers_that_have_names():
     stages = ["JOINED", "MANIFEST", "PREPARING", "DATA", "COMMITTING", "COMPLETE", "FAILED", "LEFT"]
     reasons = ["VERSION", "KEY_NEEDED", "KEY_UNEXPECTED", "KEY_WRONG"]
-    assert [control.Stage(n).name for n in range(8)] == stages
+    assert [control.Step(n).name for n in range(8)] == stages
     assert [wire.Mismatch(n).name for n in range(1, 5)] == reasons
     assert wire.mismatch_datagram(TRANSFER, wire.Mismatch.KEY_WRONG) == BYTES["mismatch"]
 

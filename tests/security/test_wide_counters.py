@@ -10,7 +10,7 @@ from idnc_net.content.sink.destination import Destination
 from idnc_net.datagrams import MAX_DATAGRAM
 from idnc_net.protocol.layout import packet_size_for
 from idnc_net.protocol.payload import Holdings
-from idnc_net.protocol.receiver.transfer import Files
+from idnc_net.protocol.receiver.intake.stored import Files
 from tests.content.trees import build, noise, read, source_of
 from tools.simulation.group import SimulatedGroup
 

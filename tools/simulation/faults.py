@@ -92,7 +92,7 @@ class Trial:
             self._check_truth()
             assert all(node.disk.committed == self.data for node in self._living)
 
-        group.run_until(lambda: not any(node.machine.receptions for node in self._living), 300)
+        group.run_until(lambda: not any(node.machine.transfers for node in self._living), 300)
         assert not any(node.disk.open_sinks for node in self._living)
 
     def _check_truth(self):
@@ -243,6 +243,7 @@ class Trial:
         for node in self._living:
             node.deaf = node.mute = False
             node.frozen_until, node.disk.capacity = min(node.frozen_until, self.group.now), None
+        self.group.run(max(0, *(node.blocked_until - self.group.now for node in self._living)))
 
 
 def run_seed(seed):

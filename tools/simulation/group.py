@@ -13,8 +13,8 @@ from idnc_net.channel.link import Link
 from idnc_net.coding.registry import get_encoder
 from idnc_net.datagrams import MAX_DATAGRAM, Batch
 from idnc_net.protocol.events import Notice, ReceiveResult
+from idnc_net.protocol.receiver.intake.stored import Files
 from idnc_net.protocol.receiver.machine import Station
-from idnc_net.protocol.receiver.transfer import Files
 from idnc_net.protocol.sender.machine import Sender
 from idnc_net.protocol.sender.supply.stored import supply_for
 from idnc_net.protocol.settings import Endpoint, SenderSettings, StationSettings
@@ -209,7 +209,7 @@ class SimulatedGroup:
     def _start(self, node, job):
         ends = max(self.now, node.blocked_until, node.lanes.get(job.lane, 0.0)) + node.job_seconds
         node.lanes[job.lane] = ends
-        self._at(ends, lambda: self.apply(node, lambda now: job.run()(now)))
+        self._at(ends, lambda: self.apply(node, lambda now: job.run()()))
 
     def _transmit(self, node, transmit):
         count, length = transmit.rows.shape

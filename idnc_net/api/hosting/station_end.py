@@ -12,8 +12,9 @@ from idnc_net.channel.link import Link
 from idnc_net.net.driver import Driver, drive
 from idnc_net.net.port import Attachment, Policy
 from idnc_net.net.settings import Network
+from idnc_net.protocol.receiver.intake.live import Messages
+from idnc_net.protocol.receiver.intake.stored import Files
 from idnc_net.protocol.receiver.machine import Station
-from idnc_net.protocol.receiver.transfer import Files, Messages
 from idnc_net.protocol.settings import StationSettings
 
 

@@ -23,7 +23,7 @@ from idnc_net.content.fs.names import STAGING, show
 from idnc_net.content.fs.platform_calls import try_lock
 from idnc_net.content.sink.staging import LOCK
 from idnc_net.protocol.events import Notice
-from idnc_net.protocol.wire.schema import fit_text
+from idnc_net.protocol.limits import fit_name
 
 AREA = b"displaced"
 KEEP_DAYS = 7
@@ -107,7 +107,7 @@ class Displacement:
 
 
 def _shorten(text: str) -> str:
-    return text if len(text.encode()) <= _BYTES_SHOWN else fit_text(text, _BYTES_SHOWN - 3) + "..."
+    return text if len(text.encode()) <= _BYTES_SHOWN else fit_name(text, _BYTES_SHOWN - 3) + "..."
 
 
 def _provide(parent: Directory, name: bytes, mode: int = 0o700) -> Directory:

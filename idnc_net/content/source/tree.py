@@ -287,4 +287,4 @@ class TreeSupply(FileSupply):
         def read() -> tuple[int, bytes]:
             return size, self._source.read_and_digest(offset, window.rows.reshape(-1).data[:size])
 
-        self._shop.outbox.submit(self, read, partial(self._loaded, window), self._shop.on_failure)
+        self._outbox.submit(self, read, partial(self._loaded, window), self._fail)

@@ -13,12 +13,11 @@ from idnc_net.protocol.settings import Endpoint
 from idnc_net.protocol.wire.inbox import Control
 from idnc_net.protocol.wire.outbox import Outbox
 from idnc_net.protocol.wire.schema import (
-    Message,
+    ControlMessage,
     Vocabulary,
     array,
     binary,
     checked,
-    fit_text,
     integer,
     text,
 )
@@ -37,7 +36,7 @@ _counts = array(integer(0, _MOST_COUNTED))
 
 
 @dataclass(frozen=True, slots=True)
-class Query(Message):
+class Query(ControlMessage):
     type: ClassVar[str] = "query"
     number: int = checked(integer(0, _MOST_COUNTED))
     series: int = checked(integer(0, SERIES - 1))
@@ -46,7 +45,7 @@ class Query(Message):
 
 
 @dataclass(frozen=True, slots=True)
-class Present(Message):
+class Present(ControlMessage):
     type: ClassVar[str] = "present"
     number: int = checked(integer(0, _MOST_COUNTED))
     id: int = checked(integer(0, 2**64 - 1))
@@ -93,7 +92,7 @@ class Responder:
         reply = Present(
             number=query.number,
             id=self._identity,
-            name=fit_text(self._endpoint.name, limits.MAX_NAME_BYTES),
+            name=limits.fit_name(self._endpoint.name),
             role=self._role,
             datagram=self._endpoint.datagram,
             heard=tuple(heard),

@@ -15,7 +15,7 @@ from idnc_net.protocol.discovery.presence import (
     Present,
     Query,
 )
-from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import HELLO_PADDING, Announce, End, Hello
 from idnc_net.protocol.wire.inbox import Control, Inbox, Unreadable
 from idnc_net.protocol.wire.outbox import Outbox
@@ -97,10 +97,10 @@ class Survey:
     def __init__(self, key: bytes | None, session: int) -> None:
         self.stations: dict[int, SeenStation] = {}
         self.senders: dict[int, SeenSender] = {}
-        self.mismatches: dict[tuple[str, wire.Mismatch], Unreadable] = {}
+        self.mismatches: dict[tuple[str, codec.Mismatch], Unreadable] = {}
         self.sent: Counter[Series] = Counter()
         self._session = session
-        self._framing = wire.CONTROL_HEADER_SIZE + (0 if key is None else wire.SEAL_SIZE)
+        self._framing = codec.CONTROL_HEADER_SIZE + (0 if key is None else codec.SEAL_SIZE)
         self._as_sender, self._as_station = Outbox(key, "from sender"), Outbox(key, "to sender")
         self._inboxes = {
             Socket.GROUP: Inbox(key, "from sender"),

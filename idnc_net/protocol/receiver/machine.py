@@ -1,17 +1,17 @@
 """The receiving end: one place on the group that takes part in any number of transfers."""
 
+import logging
 import math
 import random
 from collections.abc import Callable
 
 from idnc_net.datagrams import Batch, Transmit
-from idnc_net.protocol import limits
-from idnc_net.protocol.discovery.presence import RECEIVER, SUBSCRIBER, Responder
+from idnc_net.protocol.discovery.presence import Responder
 from idnc_net.protocol.events import ReceiverStatistics
-from idnc_net.protocol.receiver.intake.base import Tally
-from idnc_net.protocol.receiver.transfer import Files, Messages, Reception
+from idnc_net.protocol.receiver.intake.base import Counters, Takes
+from idnc_net.protocol.receiver.transfer import IncomingTransfer
 from idnc_net.protocol.settings import Endpoint, StationSettings
-from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import (
     FILES,
     HELLO_PADDING,
@@ -23,30 +23,31 @@ from idnc_net.protocol.wire.control import (
     End,
     Hello,
     Poll,
-    Stage,
+    Step,
     Welcome,
 )
 from idnc_net.protocol.wire.inbox import Control, Inbox, Run, Unreadable, explain
-from idnc_net.protocol.wire.outbox import Outbox
-from idnc_net.protocol.wire.schema import MalformedError, Message, Vocabulary
-from idnc_net.protocol.wire.throttle import Throttle
+from idnc_net.protocol.wire.outbox import Outbox, Throttle
+from idnc_net.protocol.wire.schema import ControlMessage, MalformedError, Vocabulary
 
-_HEARD: Vocabulary[Message] = Vocabulary([Announce, Admit, Welcome, Poll, Dismiss, End])
+log = logging.getLogger(__name__)
+_HEARD: Vocabulary[ControlMessage] = Vocabulary([Announce, Admit, Welcome, Poll, Dismiss, End])
 _JOINING = 32
 _REMEMBERED = 256
-_RETRY_STANDING = 60.0
-"""After a failure, how long until a sender that never ends is asked again."""
-_RETRY_STREAM = 1.0
 _HELLO_EVERY = 0.5
 _REJOIN_SILENT, _REJOIN_IDLE = 2.0, 60.0
 
 
 class Station:
-    """A `Machine`. `rng` must be unpredictable outside tests: its ids are what stops replays."""
+    """Joins each transfer that is announced, as an `IncomingTransfer`. It does no I/O.
+
+    Drive it as `Machine` describes. It runs until it is cancelled or, with `settings.once`, until
+    one transfer has ended. `rng` must be unpredictable outside tests: its ids stop replays.
+    """
 
     def __init__(
         self,
-        takes: Files | Messages,
+        takes: Takes,
         settings: StationSettings,
         endpoint: Endpoint,
         rng: random.Random,
@@ -58,19 +59,14 @@ class Station:
         self.rng = rng
         self.outbox = Outbox(endpoint.key, "to sender")
         self.inbox = Inbox(endpoint.key, "from sender")
-        self.tally = Tally()
-        self.receptions: dict[int, Reception] = {}
+        self.counters = Counters()
+        self.transfers: dict[int, IncomingTransfer] = {}
         self.local_drops: Callable[[], int] = lambda: 0
         self.rejoin: Callable[[], None] = lambda: None
         """Called when silence suggests that a switch has forgotten our membership."""
-        messages = isinstance(takes, Messages)
-        role = SUBSCRIBER if messages else RECEIVER
-        self._presence = Responder(self.outbox, endpoint, role, rng.getrandbits(64))
-        self._contents = (MESSAGES,) if messages else (FILES, PIPE)
-        self._capacity = limits.MAX_PUBLISHERS if messages else limits.MAX_TRANSFERS
-        if settings.once and not messages:
-            self._capacity = 1
-        self._past: dict[int, Reception] = {}
+        self._presence = Responder(self.outbox, endpoint, takes.role, rng.getrandbits(64))
+        self._capacity = takes.capacity(once=settings.once)
+        self._past: dict[int, IncomingTransfer] = {}
         self._replies = Throttle(0.25)
         self._active = 0
         self._stopping = False
@@ -86,26 +82,26 @@ class Station:
             datagrams=self.inbox.datagrams,
             malformed=self.inbox.malformed,
             local_drops=self.local_drops(),
-            digest_failures=self.tally.digest_failures,
-            repaired=self.tally.repaired,
+            digest_failures=self.counters.digest_failures,
+            repaired=self.counters.repaired,
             active=self._active,
         )
 
     @property
     def finished(self) -> bool:
-        return self._stopping and not self.receptions
+        return self._stopping and not self.transfers
 
     @property
     def next_deadline(self) -> float:
-        deadlines = [reception.next_deadline for reception in self.receptions.values()]
+        deadlines = [incoming.next_deadline for incoming in self.transfers.values()]
         return min(self._hello_at, self._rejoin_at, self._lonely_at, *deadlines)
 
     def handle_batch(self, batch: Batch, now: float) -> None:
         for arrival in self.inbox.sort(batch):
             try:
                 if isinstance(arrival, Run):
-                    if reception := self.receptions.get(arrival.transfer):
-                        reception.handle_run(arrival, now)
+                    if incoming := self.transfers.get(arrival.transfer):
+                        incoming.handle_run(arrival, now)
                 elif isinstance(arrival, Control):
                     self._handle_control(arrival, now)
                 else:
@@ -118,19 +114,15 @@ class Station:
 
     def cancel(self, reason: str, now: float) -> None:
         self._stopping = True
-        stage = Stage.LEFT if isinstance(self.takes, Messages) else Stage.FAILED
-        for reception in self.receptions.values():
-            reception.fail(reason, now, stage)
-            for _ in range(3):  # Instead of waiting for an acknowledgement.
-                reception.repeat_last_report()
-            reception.acknowledged = reception.last_report is not None
+        for incoming in self.transfers.values():
+            incoming.cancel(reason, now)
 
     def advance(self, now: float) -> None:
-        for reception in list(self.receptions.values()):
-            reception.advance(now)
-            if reception.gone:
-                self._retire(reception)
-        self._active = sum(r.intake is not None for r in self.receptions.values())
+        for incoming in list(self.transfers.values()):
+            incoming.advance(now)
+            if incoming.gone:
+                self._retire(incoming)
+        self._active = sum(r.intake is not None for r in self.transfers.values())
         if now >= self._hello_at:
             self._hello_at = now + _HELLO_EVERY
             self.outbox.send(0, Hello(bytes(HELLO_PADDING)), self.settings.sender)
@@ -148,7 +140,7 @@ class Station:
     def _rejoin_at(self) -> float:
         if self.settings.sender is not None:
             return math.inf
-        heard = [r.contact.heard_at for r in self.receptions.values() if r.last_report is None]
+        heard = [r.contact.heard_at for r in self.transfers.values() if r.ending is None]
         if not heard:
             return self._rejoined_at + _REJOIN_IDLE
         return max(self._rejoined_at, *heard) + min(_REJOIN_SILENT, self.settings.timeout / 3)
@@ -171,79 +163,80 @@ class Station:
             )
             return
         self._lonely_at = math.inf
-        reception = self.receptions.get(control.transfer)
-        if reception is None:
+        incoming = self.transfers.get(control.transfer)
+        if incoming is None:
             self._handle_stranger(control, message, now)
             return
-        admits = isinstance(message, Admit) and message.id == reception.id
-        if admits and reception.token is None and not self._make_room(reception, now):
+        admits = isinstance(message, Admit) and message.id == incoming.id
+        if admits and incoming.token is None and not self._make_room(incoming, now):
             return  # It will ask again.
-        reception.handle_message(message, control.source, control.time, now)
+        incoming.handle_message(message, control.source, control.time, now)
 
-    def _handle_stranger(self, control: Control, message: Message, now: float) -> None:
+    def _handle_stranger(self, control: Control, message: ControlMessage, now: float) -> None:
         if past := self._past.pop(control.transfer, None):
             self._past[past.transfer] = past
             if isinstance(message, Dismiss | End):
-                past.acknowledged = True
+                past.dismiss("it is over", now)
             elif self._replies.allows(past.transfer, now):
                 past.repeat_last_report(control.source)  # It may have moved since.
             if not self._tries_again(past, now):
                 return
-        wanted = isinstance(message, Announce) and message.content in self._contents
-        if not isinstance(message, Announce) or not wanted or self._stopping:
+        if not isinstance(message, Announce) or self._stopping:
             return
-        joining = [r for r in self.receptions.values() if r.token is None]
+        if message.content not in self.takes.contents:
+            if message.content not in (FILES, PIPE, MESSAGES):
+                text = f"{message.name} sends {message.content}, which needs a later idnc here"
+                self.outbox.notice("mismatch", text, now, about=control.source[0])
+            return
+        log.debug("joining the %s of %s at %s", message.content, message.name, control.source[0])
+        joining = [r for r in self.transfers.values() if r.token is None]
         if len(joining) >= _JOINING:
-            del self.receptions[joining[0].transfer]
+            del self.transfers[joining[0].transfer]
         self._past.pop(control.transfer, None)
-        reception = Reception(self, control.transfer, message, control.source[0], now)
-        self.receptions[control.transfer] = reception
+        incoming = IncomingTransfer(self, control.transfer, message, control.source[0], now)
+        self.transfers[control.transfer] = incoming
 
-    @staticmethod
-    def _tries_again(past: Reception, now: float) -> bool:
-        if past.last_report is None or past.last_report.stage == Stage.COMPLETE:
+    def _tries_again(self, past: IncomingTransfer, now: float) -> bool:
+        end = past.ending
+        if end is None or end.report.step == Step.COMPLETE:
             return False
-        if past.announce.content == MESSAGES and past.started:
-            return now - past.ended_at > _RETRY_STREAM
-        if past.timed_out:
-            return past.announce.content != PIPE
-        return past.announce.standing and now - past.ended_at > _RETRY_STANDING
+        wait = self.takes.retry_after(past.announce, started=end.started, timed_out=end.timed_out)
+        return now - end.at >= wait
 
-    def _make_room(self, newcomer: Reception, now: float) -> bool:
+    def _make_room(self, newcomer: IncomingTransfer, now: float) -> bool:
         """Whether the newcomer may go on now that its sender has proved to be there."""
-        admitted = [r for r in self.receptions.values() if r.token is not None]
+        admitted = [r for r in self.transfers.values() if r.token is not None]
         replaced = [r for r in admitted if r.contact.address == newcomer.contact.address]
-        for reception in replaced:
+        for incoming in replaced:
             # Two senders cannot hold one port. The newcomer waits until the old one's staging
             # area is let go, so that it can resume from it.
-            reception.acknowledged = True
-            reception.fail("the sender was restarted", now)
+            incoming.dismiss("the sender was restarted", now)
         if replaced or self._stopping:
             return False
-        running = [r for r in admitted if r.last_report is None or self.settings.once]
+        running = [r for r in admitted if r.ending is None or self.settings.once]
         if len(running) >= self._capacity > 1:
             message = f"{newcomer.announce.name} must wait: {self._capacity} transfers is the limit"
             self.outbox.notice("busy", message, now)
         return len(running) < self._capacity and len(admitted) < _REMEMBERED
 
-    def _retire(self, reception: Reception) -> None:
-        del self.receptions[reception.transfer]
-        if reception.token is not None:
+    def _retire(self, incoming: IncomingTransfer) -> None:
+        del self.transfers[incoming.transfer]
+        if incoming.token is not None:
             if len(self._past) >= _REMEMBERED:
                 del self._past[next(iter(self._past))]
-            self._past[reception.transfer] = reception
-        self._had_one |= reception.started
-        alone = all(other.token is None for other in self.receptions.values())
+            self._past[incoming.transfer] = incoming
+        self._had_one |= incoming.ending is not None and incoming.ending.started
+        alone = all(other.token is None for other in self.transfers.values())
         if self.settings.once and self._had_one and alone:
             self._stopping = True
-            self.receptions.clear()
+            self.transfers.clear()
 
     def _handle_unreadable(self, unreadable: Unreadable, now: float) -> None:
         about_hello = unreadable.transfer == 0 and self.settings.sender is not None
-        if unreadable.transfer in self.receptions or (unreadable.told and not about_hello):
+        if unreadable.transfer in self.transfers or (unreadable.told and not about_hello):
             return
         self._lonely_at = math.inf
         self.outbox.notice("mismatch", explain(unreadable), now, about=unreadable.source[0])
         if not unreadable.told and self._replies.allows(unreadable.transfer, now):
-            reply = wire.mismatch_datagram(unreadable.transfer, unreadable.why)
-            self.outbox.transmits.append(Transmit(wire.as_rows(reply), unreadable.source))
+            reply = codec.mismatch_datagram(unreadable.transfer, unreadable.why)
+            self.outbox.transmits.append(Transmit(codec.as_rows(reply), unreadable.source))

@@ -1,53 +1,170 @@
-"""Who takes part in a transfer, from the first join to the verdict."""
+"""Who takes part in a transfer. Every change to a member is made in this file.
 
+A receiver is a `CANDIDATE` from its first `join` until a report echoes the token that was sent to
+its address. It then waits for the start, or is served at once if the start has passed. A member
+that holds the others up is put `BEHIND` them, and served again later. Every other state is a
+verdict. Only `LOST` can be undone, by a report that arrives after all.
+"""
+
+import logging
 import random
-from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
 
 from idnc_net.datagrams import Address
 from idnc_net.protocol import limits
 from idnc_net.protocol.events import Status
-from idnc_net.protocol.sender.member import Member
-from idnc_net.protocol.wire.control import Admit, Dismiss, Join, Report, Stage
-from idnc_net.protocol.wire.schema import Message, fit_text
+from idnc_net.protocol.spans import ENDLESS, Spans
+from idnc_net.protocol.wire.control import Admit, Join, Report, Step
 
+log = logging.getLogger(__name__)
 _TOKENS_KEPT = 4
 
 
-class Roster:
-    """A join counts only once a report echoes the token that was sent to the joiner's address."""
+class State(Enum):
+    CANDIDATE = auto()
+    WAITING = auto()
+    SERVED = auto()
+    BEHIND = auto()
+    COMPLETE = auto()
+    FAILED = auto()
+    LEFT = auto()  # A subscriber that has gone of its own accord.
+    DROPPED = auto()  # Too slow, replaced by its own restart, or never let in.
+    LOST = auto()
 
-    def __init__(
-        self,
-        rng: random.Random,
-        send: Callable[[Message, Address], None],
-        on_change: Callable[[Member], None],
-    ) -> None:
-        self.members: dict[int, Member] = {}
+
+_SHORTFALLS = {State.FAILED, State.LEFT, State.DROPPED, State.LOST}
+_TRANSITIONS = {
+    State.CANDIDATE: {State.WAITING, State.SERVED, State.DROPPED},
+    State.WAITING: {State.SERVED, *_SHORTFALLS},
+    State.SERVED: {State.BEHIND, State.COMPLETE, *_SHORTFALLS},
+    State.BEHIND: {State.SERVED, State.COMPLETE, *_SHORTFALLS},
+    State.LOST: {State.WAITING, State.SERVED, State.DROPPED},
+}
+_STATUSES: dict[State, Status] = {
+    State.WAITING: "waiting",
+    State.SERVED: "receiving",
+    State.BEHIND: "receiving",
+    State.COMPLETE: "complete",
+    State.FAILED: "failed",
+    State.LEFT: "dropped",
+    State.DROPPED: "dropped",
+    State.LOST: "lost",
+}
+_LAST_STEPS = {Step.COMPLETE: State.COMPLETE, Step.FAILED: State.FAILED, Step.LEFT: State.LEFT}
+
+
+@dataclass(eq=False, slots=True)
+class Member:
+    """What a sender knows about one receiver. Other modules only read its fields."""
+
+    join: Join
+    address: Address
+    """The latest one from which it has echoed a token. Only this one is sent data."""
+    last_heard: float
+    tokens: dict[int, Address] = field(default_factory=dict)
+    """Each token that it was given, with the address to which that went. The oldest is first."""
+    number: int = -1
+    state: State = State.CANDIDATE
+    reason: str | None = None
+    """Why it has its verdict."""
+    slow: bool = False
+    """It could not keep up with the others at some point."""
+    step: int = Step.JOINED
+    need: Spans = field(default_factory=lambda: Spans.between(0, ENDLESS))
+    """The windows for which it has sent no ACK. This only ever shrinks."""
+    gained: int = 0
+    """Packets that it has received or decoded."""
+    ordered: bool = False
+    """It can store windows only in order."""
+    partial: bool = False
+    """It holds some of the data already, so ask before sending it a window."""
+    local_drops: int = 0
+    first_pass_sent: int = 0
+    first_pass_lost: int = 0
+    last_report: Report | None = None
+    """The report with which it ended."""
+
+    @property
+    def name(self) -> str:
+        return self.join.name
+
+    @property
+    def status(self) -> Status:
+        """Its state as the public API names it."""
+        return _STATUSES[self.state]
+
+    def take_report(self, report: Report, windows: int) -> None:
+        """Note what it says of itself. A window that it no longer needs is an ACK."""
+        self.step = max(self.step, report.step)
+        self.gained = max(self.gained, report.gained)
+        self.ordered |= report.ordered
+        self.partial |= report.partial
+        if report.reading is not None:
+            self.local_drops = max(self.local_drops, report.reading.local_drops)
+        if len(self.need.bounds) > limits.MAX_NEED_BOUNDS:
+            self.need = Spans(self.need.covering(limits.MAX_NEED_BOUNDS // 4))
+        self.need.keep_only(Spans((0, windows) if report.need is None else report.need))
+        for start, end in (*Spans(report.done), (windows, ENDLESS)):
+            self.need.remove(start, end)
+
+    def take_last_report(self, report: Report) -> "Change":
+        """Note the report with which it ends, and return the verdict that follows."""
+        self.step, self.last_report = report.step, report
+        if report.step == Step.COMPLETE:
+            self.need = Spans()
+            return Change(self, State.COMPLETE)
+        return Change(self, _LAST_STEPS[Step(report.step)], report.reason or "it gave no reason")
+
+    def count_first_pass(self, sent: int, lost: int) -> None:
+        self.first_pass_sent += sent
+        self.first_pass_lost += lost
+
+
+class Change(NamedTuple):
+    """A decision about a member. Whoever makes it returns it, and the `Sender` carries it out."""
+
+    member: Member
+    state: State
+    reason: str | None = None
+    slow: bool = False
+    """The cause is that it cannot keep up. The state may then be the one that it has."""
+
+
+class Roster:
+    """Owns the members: it admits them, finds the author of a report, and changes their states."""
+
+    def __init__(self, rng: random.Random) -> None:
+        self.listed: dict[int, Member] = {}
         """Everyone in the summary, by number."""
         self.active: dict[int, Member] = {}
         """Those without a verdict."""
         self.unicast: dict[int, Member] = {}
         """The active ones that multicast does not reach."""
         self._rng = rng
-        self._send = send
-        self._on_change = on_change
         self._by_token: dict[int, Member] = {}
         self._by_id: dict[int, Member] = {}
         self._by_place: dict[tuple[str, bytes], Member] = {}
-        self._outsiders: dict[int, Member] = {}  # Unconfirmed or removed, oldest first.
+        self._unlisted: dict[int, Member] = {}  # Candidates and former members, oldest first.
         self._joined = 0
 
-    def handle_join(self, join: Join, source: Address, now: float) -> None:
+    @property
+    def full(self) -> bool:
+        return len(self.listed) >= limits.MAX_RECEIVERS
+
+    def handle_join(self, join: Join, source: Address, now: float) -> Admit:
+        """Returns the answer, which goes to `source`."""
         member = self._by_id.get(join.id)
         if member is None:
             member = self._by_id[join.id] = Member(join, source, now)
-            self._set_aside(member)
+            self._remember(member)
         elif member.number in self.active:
             member.last_heard = now
-        self.admit(member, source)
+        return self.admit(member, source)
 
-    def admit(self, member: Member, address: Address) -> None:
-        """Send the member a token that only that address gets, to see whether it is there."""
+    def admit(self, member: Member, address: Address) -> Admit:
+        """A token that only this address gets, so that its echo proves the member to be there."""
         token = next((token for token, to in member.tokens.items() if to == address), None)
         if token is None:
             if len(member.tokens) >= _TOKENS_KEPT:
@@ -56,10 +173,13 @@ class Roster:
                 del member.tokens[old], self._by_token[old]
             token = self._rng.getrandbits(64)
             member.tokens[token], self._by_token[token] = address, member
-        self._send(Admit(member.join.id, token), address)
+        return Admit(member.join.id, token)
 
     def author_of(self, report: Report) -> Member | None:
         return self._by_token.get(report.token)
+
+    def heard_from(self, member: Member, now: float) -> None:
+        member.last_heard = now
 
     def move(self, member: Member, address: Address) -> None:
         """The member has shown that it is at another address now."""
@@ -68,70 +188,52 @@ class Roster:
             self._by_place.setdefault((address[0], member.join.place), member)
         member.address = address
 
-    @property
-    def full(self) -> bool:
-        return len(self.members) >= limits.MAX_RECEIVERS
-
     def predecessor(self, member: Member) -> Member | None:
         """The member that this one is a restart of: the same destination on the same host."""
         return self._by_place.get((member.address[0], member.join.place))
 
-    def enrol(self, member: Member, status: Status) -> None:
-        del self._outsiders[member.join.id]
+    def enrol(self, member: Member) -> None:
+        """Give a candidate its number and a place in the summary."""
+        del self._unlisted[member.join.id]
         member.number, self._joined = self._joined, self._joined + 1
-        self.members[member.number] = member
+        self.listed[member.number] = member
         if member.join.place:
             self._by_place[member.address[0], member.join.place] = member
-        self.activate(member, status)
 
-    def activate(self, member: Member, status: Status) -> None:
-        member.status, member.reason = status, None
-        self.active[member.number] = member
-        if member.join.unicast:
-            self.unicast[member.number] = member
-        self._on_change(member)
+    def apply(self, change: Change) -> None:
+        """Move a member to another state, which the table at the top of this file must allow."""
+        member, state = change.member, change.state
+        assert state is member.state or state in _TRANSITIONS[member.state], (member.state, state)
+        log.debug("%s is now %s: %s", member.name, state.name, change.reason or "as planned")
+        active = state in (State.WAITING, State.SERVED, State.BEHIND)
+        member.state, member.reason = state, None if active else change.reason
+        member.slow |= change.slow
+        if active:
+            self.active[member.number] = member
+            if member.join.unicast:
+                self.unicast[member.number] = member
+        else:
+            self.active.pop(member.number, None)
+            self.unicast.pop(member.number, None)
 
-    def conclude(self, member: Member, status: Status, reason: str | None) -> None:
-        member.status, member.reason = status, reason
-        self.active.pop(member.number, None)
-        self.unicast.pop(member.number, None)
-        self._on_change(member)
-
-    def flag_slow(self, member: Member) -> None:
-        member.slow = True
-        self._on_change(member)
-
-    def remove(self, member: Member) -> None:
-        """Leave a concluded member out of the summary."""
-        del self.members[member.number]
+    def unlist(self, member: Member) -> None:
+        """Leave a member that has its verdict out of the summary."""
+        del self.listed[member.number]
         if self.predecessor(member) is member:
             del self._by_place[member.address[0], member.join.place]
-        self._set_aside(member)
+        self._remember(member)
 
-    def forget_one(self) -> None:
-        """Make room in a stream that outlasts many subscribers. One failure stays on record."""
-        ended = [member for member in self.members.values() if member.number not in self.active]
-        failure = next((member for member in ended if member.stage != Stage.LEFT), None)
+    def make_room(self) -> None:
+        """Unlist one member that has ended. The first failure stays on record."""
+        ended = [member for member in self.listed.values() if member.number not in self.active]
+        failure = next((member for member in ended if member.state is not State.LEFT), None)
         if spare := next((member for member in ended if member is not failure), None):
-            self.remove(spare)
+            self.unlist(spare)
 
-    def expel(self, member: Member, status: Status, reason: str) -> None:
-        self.conclude(member, status, reason)
-        self.dismiss(member)
-
-    def dismiss(self, member: Member, source: Address | None = None) -> None:
-        """Acknowledge a last report from `source`, or say why the member is out."""
-        reason = None
-        if member.stage < Stage.COMPLETE and member.reason is not None:
-            reason = fit_text(member.reason, limits.MAX_REASON_BYTES)
-        # An unconfirmed address gets no reply that is much larger than its request.
-        to = source if source and reason is None else member.address
-        self._send(Dismiss(member.join.id, reason), to)
-
-    def _set_aside(self, member: Member) -> None:
-        if len(self._outsiders) >= limits.MAX_RECEIVERS:
-            oldest = self._outsiders.pop(next(iter(self._outsiders)))
+    def _remember(self, member: Member) -> None:
+        if len(self._unlisted) >= limits.MAX_RECEIVERS:
+            oldest = self._unlisted.pop(next(iter(self._unlisted)))
             del self._by_id[oldest.join.id]
             for token in oldest.tokens:
                 del self._by_token[token]
-        self._outsiders[member.join.id] = member
+        self._unlisted[member.join.id] = member

@@ -1,31 +1,93 @@
-"""Puts a sender's datagrams in line: paces them, counts them, and copies them for unicast."""
+"""Spreads a sender's datagrams over time, counts them, and copies them for unicast members."""
 
 from collections import deque
+from enum import Enum, auto
 
 from idnc_net.datagrams import Address, Rows, Transmit
 from idnc_net.protocol.congestion.controller import RateController
+from idnc_net.protocol.congestion.sample import CATCH_UP_SECONDS
 from idnc_net.protocol.events import PacketCounts
-from idnc_net.protocol.sender.member import Member
-from idnc_net.protocol.sender.pacer import Pacer
+from idnc_net.protocol.sender.members import Roster
 from idnc_net.protocol.sender.polling import Mark
-from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.outbox import Outbox
-from idnc_net.protocol.wire.schema import Message
+from idnc_net.protocol.wire.schema import ControlMessage
 
+_BURST_SECONDS = 0.004
+_BURST_DATAGRAMS = (4, 176)
 _RATE_TICKS = 25
 
 
+class Hold(Enum):
+    """Why nothing is being sent: there is nothing, the rate forbids it, or the socket is full."""
+
+    IDLE = auto()
+    PACED = auto()
+    BLOCKED = auto()
+
+
+class Pacer:
+    """Says when the next burst may leave, and adds up the time that each `Hold` has lasted."""
+
+    def __init__(self, now: float) -> None:
+        self.release = now
+        """When the next burst may leave."""
+        self.paced_seconds = 0.0
+        self.blocked_seconds = 0.0
+        self.idle_seconds = 0.0
+        self.hold = Hold.IDLE
+        self._since = now
+
+    def burst(self, rate: float, datagram_bits: int, now: float) -> int:
+        """A sender that gets the processor rarely sends what is overdue in one go."""
+        least, most = _BURST_DATAGRAMS
+        seconds = max(_BURST_SECONDS, min(now - self.release, self._credit))
+        return max(least, min(most, int(rate * seconds / datagram_bits)))
+
+    def spend(self, bits: int, rate: float, now: float) -> None:
+        self.note(self.hold, now)
+        self.release = max(self.release, now - self._credit) + bits / rate
+
+    @property
+    def _credit(self) -> float:
+        return CATCH_UP_SECONDS if self.hold is Hold.PACED else 0.0
+
+    def note(self, hold: Hold, now: float) -> None:
+        """From now on this is why nothing is sent."""
+        elapsed, self._since = now - self._since, now
+        if self.hold is Hold.PACED:
+            # Time lost beyond making up was the processor's doing, not the rate's.
+            lost = max(0.0, now - self.release - CATCH_UP_SECONDS)
+            self.paced_seconds += max(0.0, elapsed - lost)
+        elif self.hold is Hold.BLOCKED:
+            self.blocked_seconds += elapsed
+        else:
+            self.idle_seconds += elapsed
+        self.hold = hold
+
+
 class Transmitter:
+    """Everything that a sender sends goes through here, so that the rate counts all of it."""
+
     def __init__(
-        self, transfer: int, outbox: Outbox, controller: RateController, *, ipv6: bool, now: float
+        self,
+        transfer: int,
+        outbox: Outbox,
+        controller: RateController,
+        roster: Roster,
+        *,
+        ipv6: bool,
+        now: float,
     ) -> None:
         self.transfer = transfer
         self.outbox = outbox
         self.controller = controller
         self.pacer = Pacer(now)
         self.wire_bytes = 0
-        self.unicast: dict[int, Member] = {}
-        self._overhead = wire.frame_overhead(ipv6=ipv6)
+        self.blocked = False
+        """The socket is full."""
+        self._unicast = roster.unicast
+        self._overhead = codec.frame_overhead(ipv6=ipv6)
         self._counts = {"data": 0, "repair": 0, "control": 0}
         self._to_group = 0
         self._history: deque[tuple[float, int]] = deque(maxlen=_RATE_TICKS)
@@ -51,24 +113,24 @@ class Transmitter:
 
     def burst(self, packet_size: int, now: float) -> int:
         """How many data or repair datagrams to send in one go."""
-        bits = 8 * (packet_size + wire.HEADER.size + self._overhead) * (1 + len(self.unicast))
+        bits = 8 * (packet_size + codec.HEADER.size + self._overhead) * (1 + len(self._unicast))
         return self.pacer.burst(self.controller.rate, bits, now)
 
-    def tell(self, message: Message, to: Address, now: float) -> None:
-        """Control never waits for the pacer, but data makes up for it."""
+    def tell(self, message: ControlMessage, to: Address, now: float) -> None:
+        """Send a control message to one peer. It does not wait for the pacer; data waits longer."""
         self._queue("control", self.outbox.frame(self.transfer, message), [to], now)
 
-    def tell_all(self, message: Message, now: float) -> int:
-        """Returns the bits that it took."""
+    def tell_all(self, message: ControlMessage, now: float) -> int:
+        """Send a control message to the group, and return the bits that it took."""
         return self._to_all("control", self.outbox.frame(self.transfer, message), now)
 
     def send_packets(self, rows: Rows, now: float) -> None:
-        kind = "data" if rows[0, 3] == wire.Kind.DATA else "repair"
+        kind = "data" if rows[0, 3] == codec.Kind.DATA else "repair"
         self._to_all(kind, self.outbox.seal(self.transfer, rows), now)
 
     def _to_all(self, kind: str, rows: Rows, now: float) -> int:
         self._to_group += len(rows)
-        copies = [member.address for member in self.unicast.values()]
+        copies = [member.address for member in self._unicast.values()]
         return self._queue(kind, rows, [None, *copies], now)
 
     def _queue(self, kind: str, rows: Rows, destinations: list[Address | None], now: float) -> int:

@@ -1,12 +1,15 @@
 """When to poll, how long an answer may take, and what an answer says about the path."""
 
+import logging
 import math
 from collections import deque
+from collections.abc import Collection
 from typing import NamedTuple
 
 from idnc_net.protocol.congestion.sample import PathSample
-from idnc_net.protocol.wire.control import MICROSECONDS, Reading
+from idnc_net.protocol.wire.control import MICROSECONDS, Report
 
+log = logging.getLogger(__name__)
 TICK = 0.04
 _IDLE_INTERVAL = 0.5
 _REPORTS_A_SECOND, _MOST_REPORTS_A_SECOND = 200, 2000
@@ -34,14 +37,20 @@ def spread_for(members: int) -> float:
 
 
 def tick_for(members: int) -> float:
+    """The time between polls to everyone, for that many receivers."""
     return max(TICK, min(members / _REPORTS_A_SECOND, _LONG_TICK), members / _MOST_REPORTS_A_SECOND)
 
 
 class Poller:
+    """Numbers the polls, times their answers, and knows who has stopped answering."""
+
     def __init__(self) -> None:
         self.number = -1
         """Of the last poll."""
         self.last_at = -math.inf
+        self.quiet: set[int] = set()
+        """Members that have missed several polls in a row, so that no round waits for them."""
+        self._answered: dict[int, int] = {}  # The last poll that each member answered.
         self._slowest = 0.0  # The longest that an answer has lately taken.
         self._marks: dict[int, Mark] = {}
         self._to_all: deque[int] = deque(maxlen=_REMEMBERED)
@@ -67,14 +76,23 @@ class Poller:
             self._to_all.append(self.number)
             self._to_all_at = mark.at
 
-    def heard_after(self, seconds: float) -> None:
-        self._slowest = max(self._slowest, seconds)
+    def add(self, member: int, *, round_trip: float) -> None:
+        """Expect answers from a new member, whose handshake took `round_trip`."""
+        self._answered[member] = self.number
+        self._slowest = max(self._slowest, min(1.0, round_trip))
 
-    def age(self) -> None:
-        """Once a tick: forget long waits by degrees."""
+    def review(self, members: Collection[int], now: float) -> list[int]:
+        """Once a tick: return the members that are quiet, and forget long waits by degrees."""
+        below = self._quiet_below(now)
+        self._answered = {member: self._answered.get(member, -1) for member in members}
+        quiet = [member for member, poll in self._answered.items() if poll < below]
+        for member in set(quiet) - self.quiet:
+            log.debug("member %d has missed %d polls; no round waits", member, _MISSES_TO_QUIET)
+        self.quiet = {*quiet, *(member for member in self.quiet if member in members)}
         self._slowest *= 0.85
+        return quiet
 
-    def quiet_below(self, now: float) -> int:
+    def _quiet_below(self, now: float) -> int:
         """Whoever answered no poll from this number on has missed several in a row."""
         missed = 0
         for number in reversed(self._to_all):
@@ -84,11 +102,16 @@ class Poller:
                 return number
         return -1
 
-    def sample(self, number: int, reading: Reading, arrived: float) -> PathSample | None:
-        mark = self._marks.get(number)
-        if mark is None:
+    def handle_report(self, member: int, report: Report, arrived: float) -> PathSample | None:
+        """Note an answer to a poll, and return what it says about the path to the member."""
+        if report.poll is None or not self._answered.get(member, -1) < report.poll <= self.number:
             return None
-        self.heard_after(arrived - mark.at)
+        self._answered[member] = report.poll
+        self.quiet.discard(member)
+        mark, reading = self._marks.get(report.poll), report.reading
+        if mark is None or reading is None:
+            return None
+        self._slowest = max(self._slowest, arrived - mark.at)
         return PathSample(
             sent_at=mark.at,
             sent_bits=mark.bits,

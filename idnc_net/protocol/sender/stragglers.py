@@ -1,70 +1,79 @@
 """Decides who is too slow to wait for, and when they are served again."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from enum import StrEnum
 
-from idnc_net.protocol.sender.member import Behind, Member
-from idnc_net.protocol.sender.open_windows import Flight
+from idnc_net.protocol.sender.members import Change, Member, State
+from idnc_net.protocol.sender.open_windows import OpenWindows
+from idnc_net.protocol.sender.polling import Poller
 from idnc_net.protocol.settings import Slow
-from idnc_net.protocol.wire.control import Stage
+from idnc_net.protocol.wire.control import Step
 
 _HOLD_UP = {"catch-up": 1.0, "wait": 1.0, "drop": 3.0}
 """Seconds of idle link that a member may cause. Dropping cannot be undone, so it waits longer."""
-_FORGIVENESS = 0.5
+_RECOVERY = 0.5
+"""Each second in which the link is busy takes this much off the idle time that a member caused."""
 
-REASONS = {
-    Behind.SILENT: "it stopped answering",
-    Behind.BUSY: "it cannot store the data as fast as the others",
-    Behind.RATE: "its link is much slower than the others'",
-}
+
+class Cause(StrEnum):
+    SILENT = "it stopped answering"
+    BUSY = "it cannot store the data as fast as the others"
+    RATE = "its link is much slower than the others'"
 
 
 class Stragglers:
+    """Applies the `--slow` policy to members that keep the link idle or cannot take its rate."""
+
     def __init__(
-        self,
-        policy: Slow,
-        active: dict[int, Member],
-        flight: Flight,
-        on_slow: Callable[[Member, Behind, float], None],
-        on_return: Callable[[Member], None],
+        self, policy: Slow, active: dict[int, Member], windows: OpenWindows, poller: Poller
     ) -> None:
-        self._limit = _HOLD_UP[policy]
-        self._active = active
-        self._flight = flight
-        self._on_slow = on_slow
-        self._on_return = on_return
+        self._policy, self._active, self._windows, self._poller = policy, active, windows, poller
+        self._held_up: dict[int, float] = {}
+        self._causes: dict[int, Cause] = {}
 
     def served(self) -> list[int]:
         """The members that the sender now works for."""
-        return [n for n, m in self._active.items() if not m.behind and m.stage < Stage.COMMITTING]
+        members = self._active.items()
+        return [n for n, m in members if m.state is State.SERVED and m.step < Step.COMMITTING]
 
-    def review(self, congested: set[int], elapsed: float, idle: float, now: float) -> None:
+    def forget(self, member: Member) -> None:
+        self._held_up.pop(member.number, None)
+        self._causes.pop(member.number, None)
+
+    def review(self, congested: set[int], elapsed: float, idle: float) -> Iterator[Change]:
         """Once a tick: `idle` of the `elapsed` seconds passed with nothing to send."""
-        served = self.served()
+        served, quiet = self.served(), self._poller.quiet
         holding = self._holding_up(served)
         for number in served:
-            member = self._active[number]
-            if number in holding:
-                member.held_up += idle
-            member.held_up = max(0.0, member.held_up - _FORGIVENESS * (elapsed - idle))
-            if member.held_up >= self._limit:
-                member.held_up = 0.0
-                self._on_slow(member, Behind.SILENT if member.quiet else Behind.BUSY, now)
+            held_up = self._held_up.get(number, 0.0) + idle * (number in holding)
+            self._held_up[number] = held_up = max(0.0, held_up - _RECOVERY * (elapsed - idle))
+            if held_up >= _HOLD_UP[self._policy]:
+                self._held_up[number] = 0.0
+                yield from self._judge(number, Cause.SILENT if number in quiet else Cause.BUSY)
             elif number in congested and not congested.issuperset(served):
-                self._on_slow(member, Behind.RATE, now)
-        others_done = all(self._active[number].quiet for number in self.served())
-        for number, member in list(self._active.items()):
-            if member.behind is None or member.quiet:
-                continue
-            recovered = member.behind is Behind.RATE and number not in congested
-            if others_done or recovered or member.behind is Behind.SILENT:
-                self._on_return(member)
+                yield from self._judge(number, Cause.RATE)
+        others_done = quiet.issuperset(self.served())
+        for number, cause in list(self._causes.items()):
+            recovered = cause is Cause.SILENT or (cause is Cause.RATE and number not in congested)
+            if number not in quiet and (others_done or recovered):
+                del self._causes[number]
+                yield Change(self._active[number], State.SERVED)
+
+    def _judge(self, number: int, cause: Cause) -> Iterator[Change]:
+        member = self._active[number]
+        if self._policy == "drop":
+            yield Change(member, State.DROPPED, f"too slow: {cause}", slow=True)
+        elif self._policy == "catch-up":
+            self._causes[number] = cause
+            yield Change(member, State.BEHIND, f"{cause}; the others go first", slow=True)
+        elif not member.slow:
+            yield Change(member, State.SERVED, f"{cause}; everyone waits for it", slow=True)
 
     def _holding_up(self, served: list[int]) -> set[int]:
         """Those whose silence or disk keeps the oldest window open while another could go on."""
-        windows = [window for window in self._flight.windows.values() if window.pooled]
-        if self._flight.pool or not windows:
+        windows = self._windows.of_stream()
+        if self._windows.has_room or not windows:
             return set()
         if all(any(number in window.pending for window in windows) for number in served):
             return set()
-        oldest = windows[0]
-        return {n for n in oldest.pending if n in oldest.busy or self._active[n].quiet}
+        return windows[0].pending & (windows[0].busy | self._poller.quiet)

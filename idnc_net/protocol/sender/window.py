@@ -14,7 +14,7 @@ import numpy as np
 
 from idnc_net.coding.encoder import CodingSet
 from idnc_net.datagrams import Rows
-from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import Question
 
 _GATHERED_ROWS = 512  # Bounds the temporary copy behind one burst of repairs.
@@ -29,13 +29,15 @@ class Phase(Enum):
 
 @dataclass(eq=False, slots=True)
 class SentWindow:
+    """A supply fills it with `filled` or `append`; `OpenWindows` takes it through its rounds."""
+
     index: int
     rows: Rows
     """A packet a row, zero past its length; the last row is all zero."""
-    pooled: bool
+    of_manifest: bool
     pending: set[int]
     """The members that it stays open for."""
-    sizes: wire.Indices
+    sizes: codec.Indices
     phase: Phase = Phase.FILLING
     count: int = 0
     size: int = 0
@@ -47,21 +49,19 @@ class SentWindow:
     """The first poll of this round; answers to earlier ones are out of date."""
     retries: int = 0
     waiting: set[int] = field(default_factory=set)
-    wants: dict[int, tuple[int, int]] = field(default_factory=dict)
-    """This round's reports: each member's Wants and need."""
-    first_want_at: float = 0.0
+    """The members whose reports this round still awaits."""
+    nacks: dict[int, tuple[int, int]] = field(default_factory=dict)
+    """This round's NACKs: each member's wanted packets, as a bit mask, and its deficit."""
+    first_nack_at: float = 0.0
     busy: set[int] = field(default_factory=set)
+    """Members that last answered that they are still working on it."""
+    repaired: set[int] = field(default_factory=set)
+    """Members for which repairs have been planned."""
     unmeasured: set[int] = field(default_factory=set)
     """Members that saw the whole first pass and have not said what they lost."""
     fresh: bool = False
     """It was never sent before."""
-    stuck: float = 0.0
-    """Seconds for which it has been waiting to be read or planned."""
     first_losses: dict[int, int] = field(default_factory=dict)
-
-    @property
-    def question(self) -> Question:
-        return Question(self.index, self.count, self.size, self.digest)
 
     def filled(self, size: int, digest: bytes) -> None:
         """The first `size` bytes of the rows were written in one piece."""
@@ -77,19 +77,72 @@ class SentWindow:
         self.size += len(packet)
         self.count += 1
 
-    def take_data(self, transfer: int, most: int) -> Rows:
+    def resume_sending(self) -> None:
+        """Send what is unsent or planned. Once that is out, a new round begins with a poll."""
+        self.phase = Phase.SENDING
+        if not self.repairs and self.cursor == self.count:
+            self.phase, self.asked, self.retries = Phase.ASKING, None, 0
+
+    def ask(self, poll: int, quiet: set[int]) -> Question:
+        """The question about this window in the poll of that number."""
+        if self.asked is None:
+            self.asked, self.waiting = poll, self.pending - quiet
+        else:
+            self.retries += 1
+        return Question(self.index, self.count, self.size, self.digest)
+
+    def awaits(self, member: int, poll: int | None) -> bool:
+        """Whether a NACK in answer to that poll belongs to the present round."""
+        asking = self.phase is Phase.ASKING and member in self.pending
+        return asking and self.asked is not None and poll is not None and poll >= self.asked
+
+    def take_nack(self, member: int, mask: int, deficit: int, now: float) -> None:
+        """An empty mask means that the member is busy with the window."""
+        self.waiting.discard(member)
+        if mask:
+            if not self.nacks:
+                self.first_nack_at = now
+            self.nacks[member] = mask, deficit
+            self.busy.discard(member)
+        else:
+            self.nacks.pop(member, None)
+            self.busy.add(member)
+
+    def end_round(self) -> list[tuple[int, tuple[int, int]]]:
+        """Stop waiting for reports, and return the NACKs by member."""
+        nacks = sorted(self.nacks.items())
+        self.repaired.update(self.nacks)
+        self.phase, self.nacks, self.waiting = Phase.PLANNING, {}, set()
+        return nacks
+
+    def forget(self, member: int) -> None:
+        for members in (self.pending, self.waiting, self.busy, self.repaired, self.unmeasured):
+            members.discard(member)
+        self.nacks.pop(member, None)
+
+    def take(self, transfer: int, most: int, *, bitmap: bool) -> Rows:
+        """Up to `most` datagrams: planned repairs if there are any, or else uncoded packets."""
+        if self.repairs:
+            rows = self._take_repairs(transfer, most, bitmap=bitmap)
+        else:
+            rows = self._take_data(transfer, most)
+        if self.phase is Phase.SENDING:
+            self.resume_sending()
+        return rows
+
+    def _take_data(self, transfer: int, most: int) -> Rows:
         """The next datagrams of the uncoded pass, as many as are equally long."""
         first = self.cursor
         sizes = self.sizes[first : min(first + most, self.count)]
         self.cursor += _alike(sizes)
         payloads = self.rows[first : self.cursor, : sizes[0]]
-        return wire.data_datagrams(transfer, self.index, first, payloads)
+        return codec.data_datagrams(transfer, self.index, first, payloads)
 
-    def take_repairs(self, transfer: int, most: int, *, bitmap: bool) -> Rows:
+    def _take_repairs(self, transfer: int, most: int, *, bitmap: bool) -> Rows:
         """The next planned repairs, as many as are equally long."""
         chosen = [self.repairs.popleft() for _ in range(min(most, len(self.repairs)))]
         padding = len(self.rows) - 1
-        sets = wire.pad_sets(chosen, padding)
+        sets = codec.pad_sets(chosen, padding)
         sizes = self.sizes[sets].max(axis=1)
         count = _alike(sizes)
         self.repairs.extendleft(reversed(chosen[count:]))
@@ -99,11 +152,11 @@ class SentWindow:
         for column in range(0, sets.shape[1], step):
             coded ^= np.bitwise_xor.reduce(words.take(sets[:, column : column + step].T, axis=0))
         payloads = coded.view(np.uint8)[:, : sizes[0]]
-        return wire.repair_datagrams(
+        return codec.repair_datagrams(
             transfer, self.index, sets, payloads, padding=padding, bitmap=bitmap
         )
 
 
-def _alike(sizes: wire.Indices) -> int:
+def _alike(sizes: codec.Indices) -> int:
     """How many at the start are equal."""
     return int((sizes != sizes[0]).argmax()) or len(sizes)

@@ -1,14 +1,14 @@
 """The control messages. docs/protocol.md says what each field means."""
 
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 from typing import ClassVar, NamedTuple
 
 from idnc_net.datagrams import MAX_DATAGRAM
 from idnc_net.protocol import limits
-from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.schema import (
-    Message,
+    ControlMessage,
     array,
     binary,
     boolean,
@@ -32,7 +32,7 @@ _packets = integer(0, limits.MAX_WINDOW)
 _spread = integer(0, MICROSECONDS)
 
 
-class Stage(IntEnum):
+class Step(IntEnum):
     """How far a receiver has come. It only ever rises."""
 
     JOINED = 0
@@ -45,17 +45,36 @@ class Stage(IntEnum):
     LEFT = 7
 
 
+class Feature(IntFlag):
+    """What a receiver can do beyond the first release. A join lists them; a welcome requires."""
+
+    ASSUMED = 1  # Its last report says how much it took as up to date without comparing.
+
+
+_FEATURE_NAMES: dict[int, str] = {Feature.ASSUMED: "a count of the bytes that were not compared"}
+
+
+def describe_features(features: int) -> str:
+    """The features in words, for a message that says why a peer cannot take part."""
+    bits = [bit for bit in range(features.bit_length()) if features >> bit & 1]
+    return " and ".join(_FEATURE_NAMES.get(1 << bit, f"feature {bit}") for bit in bits)
+
+
 class Question(NamedTuple):
+    """A poll asks what is missing of this window, and tells its length and digest."""
+
     window: int
     packets: int
     size: int
     digest: bytes
 
 
-class Answer(NamedTuple):
+class Nack(NamedTuple):
+    """A receiver's answer to a `Question`: the packets of the window that it still wants."""
+
     window: int
-    need: int
-    """Innovative repairs that would complete it; 0 while the receiver is busy with it."""
+    deficit: int
+    """How many useful repairs would complete the window; 0 while the receiver is busy with it."""
     wants: bytes
 
 
@@ -71,7 +90,7 @@ class Reading(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Announce(Message):
+class Announce(ControlMessage):
     type: ClassVar[str] = "announce"
     content: str = checked(text(16))
     name: str = checked(_name)
@@ -85,34 +104,35 @@ class Announce(Message):
 
 
 @dataclass(frozen=True, slots=True)
-class Hello(Message):
+class Hello(ControlMessage):
     type: ClassVar[str] = "hello"
     padding: bytes = checked(binary(MAX_DATAGRAM))
 
 
 @dataclass(frozen=True, slots=True)
-class Join(Message):
+class Join(ControlMessage):
     type: ClassVar[str] = "join"
     id: int = checked(_id)
     name: str = checked(_name)
     datagram: int = checked(integer(0, 65535))
     place: bytes = checked(binary(16))
     unicast: bool = checked(boolean)
+    features: int = checked(_count, 0)
 
 
 @dataclass(frozen=True, slots=True)
-class Admit(Message):
+class Admit(ControlMessage):
     type: ClassVar[str] = "admit"
     id: int = checked(_id)
     token: int = checked(_id)
 
 
 @dataclass(frozen=True, slots=True)
-class Welcome(Message):
+class Welcome(ControlMessage):
     type: ClassVar[str] = "welcome"
     id: int = checked(_id)
     member: int = checked(_count)
-    packet_size: int = checked(integer(8, MAX_DATAGRAM - wire.HEADER.size))
+    packet_size: int = checked(integer(8, MAX_DATAGRAM - codec.HEADER.size))
     window: int = checked(integer(1))
     in_flight: int = checked(integer(1))
     storing: bool = checked(boolean, False)
@@ -121,10 +141,11 @@ class Welcome(Message):
     start: int = checked(_count, 0)
     first: int = checked(_count, 0)
     expiring: bool = checked(boolean, False)
+    features: int = checked(_count, 0)
 
 
 @dataclass(frozen=True, slots=True)
-class Poll(Message):
+class Poll(ControlMessage):
     type: ClassVar[str] = "poll"
     number: int = checked(_count)
     open: tuple[int, ...] = checked(bounds, ())
@@ -140,33 +161,35 @@ class Poll(Message):
 
 
 @dataclass(frozen=True, slots=True)
-class Report(Message):
+class Report(ControlMessage):
+    """A receiver's whole state. Its ACKs are the windows outside `need`, and those in `done`."""
+
     type: ClassVar[str] = "report"
     token: int = checked(_id)
-    stage: int = checked(integer(0, max(Stage)))
+    step: int = checked(integer(0, max(Step)), key="stage")
     poll: int | None = checked(_count, None)
     need: tuple[int, ...] | None = checked(bounds, None)
     done: tuple[int, ...] = checked(bounds, ())
-    answers: tuple[Answer, ...] = checked(
-        array(record(Answer, _count, _packets, binary(1 + limits.MAX_WINDOW // 8))), ()
+    nacks: tuple[Nack, ...] = checked(
+        array(record(Nack, _count, _packets, binary(1 + limits.MAX_WINDOW // 8))), (), "answers"
     )
     reading: Reading | None = checked(record(Reading, *[_count] * len(Reading._fields)), None)
     gained: int = checked(_count, 0)
     ordered: bool = checked(boolean, False)
     partial: bool = checked(boolean, False)
     reason: str | None = checked(_reason, None)
-    assumed: int | None = checked(_count, None)
+    assumed: int = checked(_count, 0)
     notice: tuple[str, str] | None = checked(record(lambda *parts: parts, _name, _reason), None)
 
 
 @dataclass(frozen=True, slots=True)
-class Dismiss(Message):
+class Dismiss(ControlMessage):
     type: ClassVar[str] = "dismiss"
     id: int = checked(_id)
     reason: str | None = checked(_reason, None)
 
 
 @dataclass(frozen=True, slots=True)
-class End(Message):
+class End(ControlMessage):
     type: ClassVar[str] = "end"
     reason: str | None = checked(_reason, None)

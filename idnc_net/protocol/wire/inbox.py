@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from idnc_net.datagrams import Address, Batch, Rows
 from idnc_net.protocol import limits
-from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.codec import Kind, Mismatch
 from idnc_net.protocol.wire.replays import ReplayFilter
 from idnc_net.protocol.wire.schema import MalformedError, unpack
@@ -79,12 +79,12 @@ class Inbox:
         words = 6 if self._cipher is None else 3  # Sealing hides the rest of the header.
         for start, end in _runs(batch.rows, batch.lengths, words):
             length = int(batch.lengths[start])
-            magic, version, kind, transfer = wire.PREFIX.unpack_from(batch.rows[start].data)
-            if length < wire.PREFIX.size:
+            magic, version, kind, transfer = codec.PREFIX.unpack_from(batch.rows[start].data)
+            if length < codec.PREFIX.size:
                 self.malformed += end - start
-            elif magic == wire.MISMATCH and 1 <= kind <= max(Mismatch):
+            elif magic == codec.MISMATCH and 1 <= kind <= max(Mismatch):
                 yield Unreadable(transfer, Mismatch(kind), batch.source(start), version, told=True)
-            elif magic not in (wire.PLAIN, wire.SEALED) or kind > max(Kind):
+            elif magic not in (codec.PLAIN, codec.SEALED) or kind > max(Kind):
                 self.malformed += end - start
             elif why := self._mismatch(magic, version):
                 self.malformed += end - start
@@ -101,11 +101,11 @@ class Inbox:
                 yield from self._checked(batch.rows[start:end], length, batch.times[start:end])
 
     def _mismatch(self, magic: bytes, version: int) -> Mismatch | None:
-        if version != wire.VERSION:
+        if version != codec.VERSION:
             return Mismatch.VERSION
         if self._cipher is None:
-            return Mismatch.KEY_UNEXPECTED if magic == wire.SEALED else None
-        return Mismatch.KEY_NEEDED if magic == wire.PLAIN else None
+            return Mismatch.KEY_UNEXPECTED if magic == codec.SEALED else None
+        return Mismatch.KEY_NEEDED if magic == codec.PLAIN else None
 
     def _suspect(self, unreadable: Unreadable) -> Iterator[Unreadable]:
         # One such datagram may only be damaged; a real mismatch keeps coming.
@@ -120,12 +120,12 @@ class Inbox:
     def _unseal(
         self, cipher: "Cipher", batch: Batch, start: int, end: int, kind: int, transfer: int
     ) -> Iterator[Arrival]:
-        length = int(batch.lengths[start]) - wire.SEAL_SIZE
-        if length <= wire.CONTROL_HEADER_SIZE:
+        length = int(batch.lengths[start]) - codec.SEAL_SIZE
+        if length <= codec.CONTROL_HEADER_SIZE:
             self.malformed += end - start
             return
-        rows, forged = cipher.open(transfer, batch.rows[start:end], length + wire.SEAL_SIZE)
-        nonces, times = batch.rows[start:end, wire.NONCE], batch.times[start:end]
+        rows, forged = cipher.open(transfer, batch.rows[start:end], length + codec.SEAL_SIZE)
+        nonces, times = batch.rows[start:end, codec.NONCE], batch.times[start:end]
         self.malformed += len(forged)
         if kind == Kind.CONTROL:
             for row in range(end - start):
@@ -135,7 +135,7 @@ class Inbox:
                 elif not cipher.knows(transfer):
                     source = batch.source(start + row)
                     yield from self._suspect(
-                        Unreadable(transfer, Mismatch.KEY_WRONG, source, wire.VERSION)
+                        Unreadable(transfer, Mismatch.KEY_WRONG, source, codec.VERSION)
                     )
             return
         if forged:
@@ -148,19 +148,19 @@ class Inbox:
             yield from self._run(rows[first:last], length, times[first:last])
 
     def _control(self, batch: Batch, row: int, datagram: bytes) -> Iterator[Control]:
-        body = datagram[wire.CONTROL_HEADER_SIZE :]
+        body = datagram[codec.CONTROL_HEADER_SIZE :]
         try:
-            if self._cipher is None and not wire.control_is_intact(datagram):
+            if self._cipher is None and not codec.control_is_intact(datagram):
                 raise MalformedError("wrong checksum")
             fields = unpack(body)
         except MalformedError:
             self.malformed += 1
             return
-        transfer = wire.PREFIX.unpack_from(datagram)[3]
+        transfer = codec.PREFIX.unpack_from(datagram)[3]
         yield Control(transfer, fields, batch.source(row), float(batch.times[row]), len(body))
 
     def _checked(self, rows: Rows, length: int, times: NDArray[np.float64]) -> Iterator[Run]:
-        damage = wire.damage(rows, length)
+        damage = codec.damage(rows, length)
         if damaged := int(np.count_nonzero(damage)):
             self.malformed += damaged
             rows, times = rows[damage == 0], times[damage == 0]
@@ -168,8 +168,8 @@ class Inbox:
             yield from self._run(rows, length, times)
 
     def _run(self, rows: Rows, length: int, times: NDArray[np.float64]) -> Iterator[Run]:
-        _, _, kind, transfer, _, window, _, size = wire.HEADER.unpack_from(rows[0].data)
-        trailer = length - wire.HEADER.size - size
+        _, _, kind, transfer, _, window, _, size = codec.HEADER.unpack_from(rows[0].data)
+        trailer = length - codec.HEADER.size - size
         if size == 0 or trailer < 0 or (trailer == 0) != (kind == Kind.DATA):
             self.malformed += len(rows)
         else:
@@ -193,7 +193,7 @@ def explain(unreadable: Unreadable) -> str:
     if why == Mismatch.VERSION:
         return (
             f"protocol version mismatch: {peer} speaks version {unreadable.version} and this end "
-            f"version {wire.VERSION}; install the same release on both"
+            f"version {codec.VERSION}; install the same release on both"
         )
     if why == Mismatch.KEY_WRONG:
         problem = "has a different key"

@@ -9,9 +9,8 @@ from idnc_net.datagrams import Address, Batch, Rows, Transmit
 from idnc_net.errors import IdncError
 from idnc_net.protocol import limits
 from idnc_net.protocol.events import Event, Notice
-from idnc_net.protocol.wire import codec as wire
-from idnc_net.protocol.wire.schema import Message
-from idnc_net.protocol.wire.throttle import Throttle
+from idnc_net.protocol.wire import codec
+from idnc_net.protocol.wire.schema import ControlMessage
 
 if TYPE_CHECKING:
     from idnc_net.protocol.wire.seal import Cipher, Direction
@@ -27,17 +26,37 @@ class Job:
 
     lane: Hashable
     work: Callable[[], Any]
-    done: Callable[[Any, float], None]
-    failed: Callable[[str, float], None]
+    done: Callable[[Any], None]
+    failed: Callable[[str], None]
 
-    def run(self) -> Callable[[float], None]:
-        """Do the work. The result is to be called with `now`, back where the machine lives."""
+    def run(self) -> Callable[[], None]:
+        """Do the work. The result is to be called back where the machine lives."""
         try:
             value = self.work()
         except Exception as error:  # A plugged-in encoder may raise anything.
             reason = str(error) if isinstance(error, IdncError) else repr(error)
-            return lambda now: self.failed(reason, now)
-        return lambda now: self.done(value, now)
+            return lambda: self.failed(reason)
+        return lambda: self.done(value)
+
+
+class Throttle:
+    """Lets each key through once an interval, and at most `keys` of them in one."""
+
+    def __init__(self, interval: float, keys: int = 32) -> None:
+        self._interval = interval
+        self._keys = keys
+        self._passed: dict[Hashable, float] = {}
+
+    def allows(self, key: Hashable, now: float) -> bool:
+        while self._passed:
+            oldest, when = next(iter(self._passed.items()))
+            if now - when < self._interval:
+                break
+            del self._passed[oldest]
+        if key in self._passed or len(self._passed) >= self._keys:
+            return False
+        self._passed[key] = now
+        return True
 
 
 class Outbox:
@@ -57,10 +76,12 @@ class Outbox:
     def seal(self, transfer: int, rows: Rows) -> Rows:
         return rows if self._cipher is None else self._cipher.seal(transfer, rows)
 
-    def frame(self, transfer: int, message: Message) -> Rows:
-        return self.seal(transfer, wire.as_rows(wire.control_datagram(transfer, message.encode())))
+    def frame(self, transfer: int, message: ControlMessage) -> Rows:
+        return self.seal(
+            transfer, codec.as_rows(codec.control_datagram(transfer, message.encode()))
+        )
 
-    def send(self, transfer: int, message: Message, to: Address | None) -> None:
+    def send(self, transfer: int, message: ControlMessage, to: Address | None) -> None:
         self.transmits.append(Transmit(self.frame(transfer, message), to))
 
     def notice(self, code: str, message: str, now: float, *, about: Hashable = None) -> None:
@@ -71,8 +92,8 @@ class Outbox:
         self,
         lane: Hashable,
         work: Callable[[], T],
-        done: Callable[[T, float], None],
-        failed: Callable[[str, float], None],
+        done: Callable[[T], None],
+        failed: Callable[[str], None],
     ) -> None:
         self.jobs.append(Job(lane, work, done, failed))
 

@@ -18,7 +18,7 @@ class MalformedError(ValueError):
     """A datagram breaks the wire format. It is counted and dropped."""
 
 
-class Message:
+class ControlMessage:
     """A control message. Its fields are made with `checked`; defaults stay off the wire."""
 
     __slots__ = ()
@@ -29,32 +29,34 @@ class Message:
         fields = {"type": self.type}
         for name, spec in self.__dataclass_fields__.items():
             if spec.metadata and (value := getattr(self, name)) != spec.default:
-                fields[name] = value
+                fields[spec.metadata["key"] or name] = value
         body: bytes = msgpack.packb(fields)
         return body
 
 
-M = TypeVar("M", bound=Message)
+def fields_of(kind: type[ControlMessage]) -> dict[str, "dataclasses.Field[Any]"]:
+    """A message's fields, by their keys on the wire."""
+    return {spec.metadata["key"] or spec.name: spec for spec in dataclasses.fields(kind)}
+
+
+M = TypeVar("M", bound=ControlMessage)
 
 
 class Vocabulary(Generic[M]):
     """The messages that one party understands."""
 
     def __init__(self, kinds: Iterable[type[M]]) -> None:
-        self._kinds = {
-            kind.type: (kind, {f.name: f.metadata["check"] for f in dataclasses.fields(kind)})
-            for kind in kinds
-        }
+        self._kinds = {kind.type: (kind, fields_of(kind)) for kind in kinds}
 
     def parse(self, fields: dict[str, Any]) -> M | None:
         """The message in an unpacked map; None if its type is not known."""
         if fields["type"] not in self._kinds:
             return None
-        kind, checks = self._kinds[fields["type"]]
+        kind, specs = self._kinds[fields["type"]]
         values = {}
-        for name, value in fields.items():
-            if check := checks.get(name):
-                values[name] = check(value)
+        for key, value in fields.items():
+            if spec := specs.get(key):
+                values[spec.name] = spec.metadata["check"](value)
             elif _deeper_than(value, MAX_CONTROL_DEPTH - 1):
                 raise MalformedError("nested too deeply")
         try:
@@ -82,8 +84,9 @@ def _deeper_than(value: object, levels: int) -> bool:
     return levels == 0 or any(_deeper_than(item, levels - 1) for item in inner)
 
 
-def checked(check: Check, default: Any = dataclasses.MISSING) -> Any:
-    return dataclasses.field(default=default, metadata={"check": check})
+def checked(check: Check, default: Any = dataclasses.MISSING, key: str | None = None) -> Any:
+    """A field whose value must pass `check`. `key` is its name on the wire, if that differs."""
+    return dataclasses.field(default=default, metadata={"check": check, "key": key})
 
 
 def integer(low: int = 0, high: int = ENDLESS) -> Check:
@@ -119,11 +122,6 @@ def text(most: int) -> Check:
         return printable(value, most)
 
     return check
-
-
-def fit_text(value: str, most: int) -> str:
-    """Make a string of our own printable and at most `most` bytes long."""
-    return printable(value, most).encode()[:most].decode(errors="ignore")
 
 
 def array(item: Check) -> Check:

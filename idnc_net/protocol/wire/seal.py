@@ -10,13 +10,13 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from idnc_net.datagrams import MAX_DATAGRAM, Rows
-from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import codec
 
 Direction = Literal["from sender", "to sender"]
 
-_CLEAR = wire.PREFIX.size
-_NONCE_END = wire.NONCE.stop
-_BODY = wire.CONTROL_HEADER_SIZE  # The tag does the checksum's work, so that is left out.
+_CLEAR = codec.PREFIX.size
+_NONCE_END = codec.NONCE.stop
+_BODY = codec.CONTROL_HEADER_SIZE  # The tag does the checksum's work, so that is left out.
 _KEYS_KEPT = 128
 _LENGTHS_KEPT = 8
 _Parts = tuple[memoryview, memoryview, memoryview]
@@ -40,8 +40,8 @@ class _Bench:
             del self._parts[next(iter(self._parts))]
         for row in range(len(parts), count):
             plain, sealed = self._plain[row].data, self._sealed[row].data
-            end = length + wire.SEAL_SIZE
-            parts.append((sealed[wire.NONCE], sealed[_NONCE_END:end], plain[_BODY:length]))
+            end = length + codec.SEAL_SIZE
+            parts.append((sealed[codec.NONCE], sealed[_NONCE_END:end], plain[_BODY:length]))
         return self._plain[:count], self._sealed[:count], parts[:count]
 
 
@@ -50,7 +50,7 @@ class Cipher:
 
     def __init__(self, key: bytes, direction: Direction) -> None:
         self._key = key
-        self._info = f"idnc-net {wire.VERSION} {direction}".encode()
+        self._info = f"idnc-net {codec.VERSION} {direction}".encode()
         self._keys: dict[int, AESGCM] = {}
         # All receivers of a transfer share one key. Each counts from its own random 96-bit
         # start, which makes a repeated nonce as unlikely as a guessed one.
@@ -67,7 +67,7 @@ class Cipher:
         count, length = rows.shape
         plain, sealed, parts = self._bench.lay_out(count, length)
         plain[:, :length] = rows
-        prefix = wire.SEALED + rows[0, 2:_CLEAR].tobytes()
+        prefix = codec.SEALED + rows[0, 2:_CLEAR].tobytes()
         sealed[:, :_CLEAR] = np.frombuffer(prefix, np.uint8)
         sealed[:, _CLEAR : _CLEAR + 4] = self._nonce_prefix
         counters = np.arange(count, dtype=np.uint64) + np.uint64(self._counter)
@@ -77,14 +77,14 @@ class Cipher:
         encrypt = key.encrypt_into
         for nonce, ciphertext, text in parts:
             encrypt(nonce, text, prefix, ciphertext)
-        return sealed[:, : length + wire.SEAL_SIZE].copy()
+        return sealed[:, : length + codec.SEAL_SIZE].copy()
 
     def open(self, transfer: int, rows: Rows, length: int) -> tuple[Rows, list[int]]:
         """Decrypt rows of one prefix and sealed length.
 
         Returns rows that are valid until the next call, and which of them were forged.
         """
-        plain, sealed, parts = self._bench.lay_out(len(rows), length - wire.SEAL_SIZE)
+        plain, sealed, parts = self._bench.lay_out(len(rows), length - codec.SEAL_SIZE)
         sealed[:] = rows
         plain[:, :_CLEAR] = rows[0, :_CLEAR]
         key = self._keys.get(transfer) or self._derive(transfer)

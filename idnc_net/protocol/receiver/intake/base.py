@@ -1,23 +1,37 @@
-"""A receiver's windows: it decodes what arrives and says what is still wanted."""
+"""A receiver's windows. This is where packets are decoded, and ACKs and NACKs are made."""
 
+import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from idnc_net.coding.decoder import InstantDecoder, make_decoder
-from idnc_net.protocol.events import Notice
+from idnc_net.protocol.events import Notice, ReceiveResult, ReceiveStarted
 from idnc_net.protocol.layout import BufferPool, Layout
 from idnc_net.protocol.spans import Spans
-from idnc_net.protocol.wire import codec as wire
-from idnc_net.protocol.wire.control import Answer, Poll, Question, Stage
+from idnc_net.protocol.wire import codec
+from idnc_net.protocol.wire.control import (
+    Announce,
+    Feature,
+    Nack,
+    Poll,
+    Question,
+    Report,
+    Step,
+    Welcome,
+)
 from idnc_net.protocol.wire.inbox import Run
+from idnc_net.protocol.wire.outbox import Outbox
 from idnc_net.protocol.wire.schema import MalformedError
 from idnc_net.protocol.wire.wants import encode_wants
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(slots=True)
-class Tally:
-    """Counters that outlive a transfer."""
+class Counters:
+    """What a receiver counts across its transfers."""
 
     repaired: int = 0
     undecodable: int = 0
@@ -36,34 +50,51 @@ class ReceivedWindow:
     recalled: bool = False
 
 
-@dataclass(frozen=True, slots=True)
-class Signals:
-    """How an intake reaches its reception."""
+class Takes(ABC):
+    """What a `Station` takes, `Files` or `Messages`, and all that follows from that choice."""
 
-    progressed: Callable[[float], None]
-    """There is news for the sender."""
-    failed: Callable[[str, float], None]
+    role: ClassVar[str]
+    """What `idnc status` calls such a station."""
+    contents: ClassVar[tuple[str, ...]]
+    features: ClassVar[Feature]
+    cancelled: ClassVar[Step]
+    """The last step of a transfer that the user stops."""
+
+    @abstractmethod
+    def capacity(self, *, once: bool) -> int:
+        """How many transfers it takes at a time."""
+
+    @abstractmethod
+    def retry_after(self, announce: Announce, *, started: bool, timed_out: bool) -> float:
+        """Seconds until a transfer that failed here is joined again."""
+
+    @abstractmethod
+    def open(
+        self, started: ReceiveStarted, welcome: Welcome, outbox: Outbox, counters: Counters
+    ) -> "Intake":
+        """Make the intake of a transfer. Raises IdncError if it cannot be taken."""
 
 
 class Intake(ABC):
-    """Subclasses decide which windows to take, and what to do with packets and full windows."""
+    """Decodes one transfer's windows. Subclasses choose which to take, and where they go.
 
-    def __init__(self, layout: Layout, start: int, tally: Tally, signals: Signals) -> None:
+    Its `IncomingTransfer` hands it packets and polls, calls `advance` after every input, and then
+    looks at `failure`, `step` and `take_news`. At the end it calls `close` and waits for `closed`.
+    """
+
+    def __init__(self, layout: Layout, start: int, counters: Counters) -> None:
         self.layout = layout
-        self.stage = Stage.DATA
+        self.step = Step.DATA
         self.need = Spans.between(start, layout.end)
-        self.gained = 0
-        self.repaired = 0
+        """The windows that are not done. Each report carries this, as the ACK of all others."""
+        self.gained = self.repaired = 0
         self.size = 0
         """Payload bytes that are dealt with."""
-        self.names: tuple[str, ...] = ()
-        self.changed_paths: tuple[str, ...] = ()
-        self.assumed_bytes = 0
-        self.ordered = False
-        self.partial = False
+        self.ordered = self.partial = self.closed = False
+        self.failure: str | None = None
+        self._news = False
         self._windows: dict[int, ReceivedWindow] = {}
-        self._tally = tally
-        self._signals = signals
+        self._counters = counters
         # One to spare: the next window can begin before a poll says that another is closed.
         self._pool = BufferPool(layout, layout.in_flight + 1)
         self._open = Spans()
@@ -79,37 +110,52 @@ class Intake(ABC):
         """What the content has to tell the operators of both ends."""
         return ()
 
-    def handle_run(self, run: Run, now: float) -> None:
-        end = wire.HEADER.size + run.payload_size
+    def describe(self, result: ReceiveResult) -> ReceiveResult:
+        """Add what this intake knows to the result of its transfer."""
+        return replace(result, bytes=self.size, loss=self.loss, repaired=self.repaired)
+
+    def finish_report(self, report: Report) -> Report:
+        """Add what the sender's operator should know to the last report."""
+        return report
+
+    def take_news(self) -> bool:
+        """Whether the sender should get a report now, since there is an ACK or a new step."""
+        news, self._news = self._news, False
+        return news
+
+    def handle_run(self, run: Run) -> int:
+        """Take data packets or repairs. Returns how many packets they gave."""
+        end = codec.HEADER.size + run.payload_size
         if run.payload_size > self.layout.packet_size:
             raise MalformedError("longer than a packet")
-        window = self._window(wire.unwrap(run.window, self._near))
-        if window is None or window.full:
-            return
-        decoder, payloads = window.decoder, run.rows[:, wire.HEADER.size : end]
-        if run.kind == wire.Kind.DATA:
-            packets = wire.packet_numbers(run.rows)
+        window = self._window(codec.unwrap(run.window, self._near))
+        if window is None or window.full or self.failure:
+            return 0
+        decoder, payloads = window.decoder, run.rows[:, codec.HEADER.size : end]
+        if run.kind == codec.Kind.DATA:
+            packets = codec.packet_numbers(run.rows)
             if packets.max() >= self.layout.window:
                 raise MalformedError("a packet outside its window")
             gained = decoder.add_packets(packets, payloads)
         else:
-            sets = wire.coding_sets(run.kind, run.rows[:, end : run.length], self.layout.window)
+            sets = codec.coding_sets(run.kind, run.rows[:, end : run.length], self.layout.window)
             if sets is None:
                 raise MalformedError("a coding set outside its window")
             before = decoder.undecodable
             gained = decoder.add_repairs(sets, payloads)
-            self._tally.undecodable += decoder.undecodable - before
+            self._counters.undecodable += decoder.undecodable - before
         if len(gained):
             self.gained += len(gained)
             if not window.recalled:  # Its gaps come as repairs, though the link lost nothing.
                 self._measured += len(gained)
-                if run.kind != wire.Kind.DATA:
+                if run.kind != codec.Kind.DATA:
                     self.repaired += len(gained)
-                    self._tally.repaired += len(gained)
-            self._take_packets(window, gained, now)
-            self._check(window, now)
+                    self._counters.repaired += len(gained)
+            self._take_packets(window, gained)
+            self._check(window)
+        return len(gained)
 
-    def handle_poll(self, poll: Poll, now: float) -> None:
+    def handle_poll(self, poll: Poll) -> None:
         self._open = Spans(poll.open)
         if poll.open:
             self._near = poll.open[-1]
@@ -119,29 +165,32 @@ class Intake(ABC):
                 window = self._window(question.window)
                 if window is not None and not window.full:
                     window.question = question
-                    self._asked(window, now)
-                    self._check(window, now)
+                    self._asked(window)
+                    self._check(window)
 
-    def answers(self, poll: Poll) -> list[Answer]:
-        answers = []
+    def nacks(self, poll: Poll) -> list[Nack]:
+        """A NACK for each window that the poll asks about and that is not done."""
+        nacks = []
         for index, *_ in poll.ask:
             if index not in self.need:
                 continue
             window = self._windows.get(index)
             if window is None or window.full or window.recalling or window.question is None:
-                answers.append(Answer(index, 0, b""))
+                nacks.append(Nack(index, 0, b""))
             else:
                 count = window.question.packets
                 wants = encode_wants(window.decoder.wants(count))
-                answers.append(Answer(index, window.decoder.need(count), wants))
-        return answers
+                nacks.append(Nack(index, window.decoder.need(count), wants))
+                log.debug("window %d: a NACK for %d packets", index, nacks[-1].deficit)
+        return nacks
 
-    def advance(self, now: float) -> None:  # noqa: B027
+    @abstractmethod
+    def advance(self, now: float) -> None:
         """Something outside may have changed."""
 
     @abstractmethod
-    def close(self, then: Callable[[float], None], now: float) -> None:
-        """Let go of the content; call `then` once that is done."""
+    def close(self) -> None:
+        """Let go of the content, and set `closed` once that is done."""
 
     def _validate(self, question: Question) -> None:
         if question.packets > self.layout.window:
@@ -150,16 +199,16 @@ class Intake(ABC):
     @abstractmethod
     def _accepts(self, index: int) -> bool: ...
 
-    def _asked(self, window: ReceivedWindow, now: float) -> None:  # noqa: B027
+    def _asked(self, window: ReceivedWindow) -> None:  # noqa: B027
         """A poll has named the window."""
 
     def _take_packets(  # noqa: B027
-        self, window: ReceivedWindow, packets: wire.Indices, now: float
+        self, window: ReceivedWindow, packets: codec.Indices
     ) -> None:
         """These have just arrived or been decoded."""
 
     @abstractmethod
-    def _take_window(self, window: ReceivedWindow, now: float) -> None:
+    def _take_window(self, window: ReceivedWindow) -> None:
         """It is full. Call `_finish` or `_restart` for it, now or later."""
 
     def _window(self, index: int) -> ReceivedWindow | None:
@@ -179,22 +228,23 @@ class Intake(ABC):
                 self._discard(window)
                 return
 
-    def _check(self, window: ReceivedWindow, now: float) -> None:
+    def _check(self, window: ReceivedWindow) -> None:
         question, decoder = window.question, window.decoder
         if question is None or window.full or decoder.held < question.packets:
             return
         if decoder.have[: question.packets].all():
             window.full = True
-            self._take_window(window, now)
+            self._take_window(window)
 
     def _discard(self, window: ReceivedWindow) -> None:
         del self._windows[window.index]
         self._pool.give(window.decoder.rows)
 
-    def _finish(self, window: ReceivedWindow, now: float) -> None:
+    def _finish(self, window: ReceivedWindow) -> None:
         self._discard(window)
         self.need.remove(window.index, window.index + 1)
-        self._signals.progressed(now)
+        self._news = True
+        log.debug("window %d is done", window.index)
 
     def _restart(self, window: ReceivedWindow) -> None:
         window.decoder = make_decoder(window.decoder.rows, self.layout.storing)

@@ -2,14 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from idnc_net.protocol.layout import Layout
-from idnc_net.protocol.sender.member import Member
-from idnc_net.protocol.sender.open_windows import Flight
+from idnc_net.protocol.sender.members import Member, Roster
+from idnc_net.protocol.sender.open_windows import OpenWindows
+from idnc_net.protocol.sender.polling import Poller
 from idnc_net.protocol.settings import SenderSettings
+from idnc_net.protocol.wire.control import Feature, Welcome
 from idnc_net.protocol.wire.outbox import Outbox
 
 
@@ -22,55 +21,51 @@ class Frontier(NamedTuple):
     total: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Workshop:
-    """What a supply works with once the transfer has started."""
-
-    flight: Flight
-    active: dict[int, Member]
-    outbox: Outbox
-    on_failure: Callable[[str, float], None]
-
-
 class Supply(ABC):
+    """Fills a sender's windows with files, a pipe or messages.
+
+    At the start the sender calls `shape` and then `start`. After that it calls `include` for each
+    member that is to be served, `heard_from` after each report, and `advance` after every input.
+    """
+
     content: ClassVar[str]
     rewindable: ClassVar[bool] = False
     """A window can be opened again, so the others need not wait for one who lacks it."""
-    expiring = False
-    """Windows are given up at a deadline, whoever still lacks them."""
-
-    _shop: Workshop
+    open_ended: ClassVar[bool] = False
+    """Members come and go as they like, and there need not be any."""
+    required = Feature(0)
+    """A receiver that lacks one of these is refused."""
+    manifest_size = 0
 
     def __init__(self, size: int | None) -> None:
         self.size = size
         self.supplied = 0
         """Payload bytes in the windows that have been opened for the first time."""
+        self.failure: str | None = None
+        """Set when the content cannot be read."""
 
     @abstractmethod
     def shape(self, settings: SenderSettings, packet_size: int, audience: int) -> tuple[int, int]:
         """Packets in a window, and windows in flight, for that many receivers at the start."""
 
-    @property
-    def manifest_size(self) -> int:
-        return 0
-
-    def start(self, shop: Workshop, now: float) -> None:
-        self._shop = shop
-
-    @property
-    def _layout(self) -> Layout:
-        return self._shop.flight.layout
+    def start(self, windows: OpenWindows, roster: Roster, poller: Poller, outbox: Outbox) -> None:
+        self._windows, self._layout, self._outbox = windows, windows.layout, outbox
+        self._roster, self._active, self._poller = roster, roster.active, poller
 
     def refusal(self) -> str | None:
         """Why a receiver that joins now cannot be served."""
         return None
+
+    def welcome(self, member: Member) -> Welcome:
+        """What a member must know to take the windows."""
+        return self._layout.welcome(member.join.id, member.number, self.required)
 
     @abstractmethod
     def include(self, member: Member) -> None:
         """Serve this member from now on."""
 
     def heard_from(self, member: Member, now: float) -> None:  # noqa: B027
-        """Its stage or its need may have changed."""
+        """Its step or its need may have changed."""
 
     @abstractmethod
     def advance(self, now: float) -> None:
@@ -83,6 +78,11 @@ class Supply(ABC):
     def waiting(self) -> bool:
         """`top_up` would add packets."""
         return False
+
+    @property
+    def done(self) -> int:
+        """Payload bytes that the members being served have, at the least."""
+        return self.supplied - sum(window.size for window in self._windows.of_stream())
 
     @property
     def next_deadline(self) -> float:

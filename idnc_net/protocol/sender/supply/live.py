@@ -1,16 +1,16 @@
 """Windows that grow from a `Feed` of messages and close on a timer."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from idnc_net.protocol import limits
 from idnc_net.protocol.payload import Feed, Position
-from idnc_net.protocol.sender.member import Member
+from idnc_net.protocol.sender.members import Member
 from idnc_net.protocol.sender.supply.base import Frontier, Supply
 from idnc_net.protocol.sender.window import SentWindow
 from idnc_net.protocol.settings import SenderSettings, check_duration
-from idnc_net.protocol.wire.control import MESSAGES
+from idnc_net.protocol.wire.control import MESSAGES, Welcome
 
 _WINDOW = 256
 _VERDICT_DELAY = 1.0
@@ -29,6 +29,7 @@ class LiveSupply(Supply):
     """A packet leaves as soon as the rate allows; its window's round starts `interval` later."""
 
     content: ClassVar[str] = MESSAGES
+    open_ended: ClassVar[bool] = True
 
     def __init__(
         self, feed: Feed, *, interval: float, deadline: float | None, first_window: int = 0
@@ -38,11 +39,11 @@ class LiveSupply(Supply):
         if deadline is not None:
             check_duration("deadline", deadline)
         self._feed = feed
-        self.expiring = deadline is not None
         self._deadline = math.inf if deadline is None else deadline
         self._interval = min(interval, self._deadline / 2)  # Leaves time for repairs.
         self._next = first_window
         self._origins: dict[int, _Origin] = {}
+        self._entries: dict[int, tuple[int, int]] = {}  # Each member's first window and message.
         self._growing: SentWindow | None = None
         self._opened_at = math.inf
         self._longest_hold = self._deadline
@@ -54,7 +55,7 @@ class LiveSupply(Supply):
 
     @property
     def _floor(self) -> int:
-        return next(iter(self._shop.flight.windows), self._next)
+        return next(iter(self._windows.by_index), self._next)
 
     @property
     def _position(self) -> Position:
@@ -74,20 +75,27 @@ class LiveSupply(Supply):
         for repairs, but not for new messages.
         """
         floor, spare = self._floor, self._layout.in_flight // 2
-        if self._next - floor > spare:
-            pending, members = self._shop.flight.windows[floor].pending, self._shop.active
-            if any(members[number].quiet for number in pending):
-                stretched = min(self._longest_hold / spare, self._deadline / 2)
-                return self._opened_at + max(self._interval, stretched)
+        if (
+            self._next - floor > spare
+            and self._windows.by_index[floor].pending & self._poller.quiet
+        ):
+            stretched = min(self._longest_hold / spare, self._deadline / 2)
+            return self._opened_at + max(self._interval, stretched)
         return self._opened_at + self._interval
 
     def include(self, member: Member) -> None:
-        if self._growing is None:
-            member.entry = self._next, self._feed.position.unstarted
-        else:
-            index = self._growing.index
-            member.entry = index, self._origins[index].position.unstarted
+        if len(self._entries) > 2 * len(self._active):
+            self._entries = {n: entry for n, entry in self._entries.items() if n in self._active}
+        index, position = self._next, self._feed.position
+        if self._growing is not None:
+            index, position = self._growing.index, self._origins[self._growing.index].position
             self._growing.pending.add(member.number)
+        self._entries[member.number] = index, position.unstarted
+
+    def welcome(self, member: Member) -> Welcome:
+        start, first = self._entries[member.number]
+        expiring = self._deadline < math.inf
+        return replace(super().welcome(member), start=start, first=first, expiring=expiring)
 
     @property
     def waiting(self) -> bool:
@@ -101,7 +109,7 @@ class LiveSupply(Supply):
             return
         if self._growing is None:
             self._origins[self._next] = _Origin(self._feed.position, published_at + self._deadline)
-            self._growing = self._shop.flight.open(self._next, set(self._shop.active))
+            self._growing = self._windows.open(self._next, set(self._active))
             self._next += 1
             self._opened_at = now
         window = self._growing
@@ -116,7 +124,7 @@ class LiveSupply(Supply):
             self._finish_growing()
 
     def advance(self, now: float) -> None:
-        flight = self._shop.flight
+        windows = self._windows
         if now >= self._closes_at or (self._feed.closed and self._feed.oldest is None):
             self._finish_growing()
         oldest, too_old = self._feed.oldest, now - self._deadline + 1e-6
@@ -124,7 +132,7 @@ class LiveSupply(Supply):
             self._feed.expire(too_old)
             self._warn("unsent", "before they can be sent", now)
         for index, origin in list(self._origins.items()):
-            window = flight.windows.get(index)
+            window = windows.by_index.get(index)
             if window is not None and now < origin.expires_at:
                 break
             if window is not None:
@@ -132,16 +140,16 @@ class LiveSupply(Supply):
                     self._finish_growing()
                 if window.pending:
                     self._warn("unconfirmed", "before every subscriber has confirmed them", now)
-                flight.close(window)
+                windows.close(window)
             del self._origins[index]
         self._feed.confirm(self._position.unfinished)
 
     def _warn(self, case: str, when: str, now: float) -> None:
-        self._shop.outbox.notice("expired", f"messages pass their deadline {when}", now, about=case)
+        self._outbox.notice("expired", f"messages pass their deadline {when}", now, about=case)
 
     def _finish_growing(self) -> None:
         if self._growing is not None:
-            self._shop.flight.send(self._growing)
+            self._windows.send(self._growing)
         self._growing, self._opened_at = None, math.inf
 
     @property

@@ -4,12 +4,13 @@ from collections.abc import Collection
 
 from idnc_net.protocol.events import ReceiverState
 from idnc_net.protocol.layout import Layout
-from idnc_net.protocol.sender.member import Member
-from idnc_net.protocol.wire.control import Stage
+from idnc_net.protocol.sender.members import Member, State
+from idnc_net.protocol.wire.control import Feature, Step
 
 
 def progress_of(member: Member, layout: Layout | None) -> float:
-    if member.status == "complete" or member.stage == Stage.COMMITTING:
+    """The share of the transfer that the member holds."""
+    if member.state is State.COMPLETE or member.step == Step.COMMITTING:
         return 1.0
     if layout is None or not layout.size:
         return 0.0
@@ -20,24 +21,29 @@ def progress_of(member: Member, layout: Layout | None) -> float:
 
 
 def state_of(member: Member, layout: Layout | None) -> ReceiverState:
+    """The member as the public API shows it."""
+    last = member.last_report
+    assumed: int | None = last.assumed if last else 0
+    if member.state is State.COMPLETE and member.partial:
+        assumed = assumed if member.join.features & Feature.ASSUMED else None
     return ReceiverState(
         name=member.name,
         address=member.address[0],
         status=member.status,
-        loss=member.first_pass_lost / max(1, member.first_pass_seen),
+        loss=member.first_pass_lost / max(1, member.first_pass_sent),
         reason=member.reason,
         progress=progress_of(member, layout),
         slow=member.slow,
         local_drops=member.local_drops,
-        assumed_bytes=member.assumed_bytes,
-        note=member.note,
+        assumed_bytes=assumed,
+        note=last.notice[1] if last and last.notice else None,
     )
 
 
 def shortfall(members: Collection[Member], expected: int | None) -> str | None:
     """Why the transfer is no success. A subscriber is free to leave unless it was expected."""
-    complete = sum(member.status == "complete" for member in members)
-    stayed = sum(member.stage != Stage.LEFT for member in members)
+    complete = sum(member.state is State.COMPLETE for member in members)
+    stayed = sum(member.state is not State.LEFT for member in members)
     problems = []
     if expected is not None and len(members) < expected:
         problems.append(f"only {len(members)} of {expected} expected receivers joined")
@@ -46,15 +52,9 @@ def shortfall(members: Collection[Member], expected: int | None) -> str | None:
     return "; ".join(problems) or None
 
 
-def silence(timeout: float, report_port: int) -> str:
-    return (
-        f"no report from it for {timeout:g} s: it has stopped, or its reports to UDP port "
-        f"{report_port} no longer arrive"
-    )
-
-
-def nobody_came(group_port: int, report_port: int, *, admitted: bool) -> str:
-    if admitted:
+def nobody_came(group_port: int, report_port: int, *, asked: bool) -> str:
+    """Why no receiver may have joined. `asked` says whether any `join` has arrived."""
+    if asked:
         return (
             "no receiver joined: some asked to, but our unicast answers did not reach them; "
             f"let UDP from port {report_port} of this host through on the receivers"
