@@ -35,7 +35,7 @@ FILE_COUNTS = (3, SMALL_FILES)
 MOUNT_OPTIONS = "loop,noauto_da_alloc,commit=600"
 WITHOUT_SYNCS = """
 import os, runpy
-from idnc_net.content import platform_calls
+from idnc_net.content.fs import platform_calls
 os.fsync = platform_calls.sync_file_system = lambda descriptor: True
 runpy.run_module("idnc_net", run_name="__main__")
 """

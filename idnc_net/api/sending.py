@@ -14,7 +14,7 @@ from idnc_net.api.hosting.sender_end import open_sender, result_of
 from idnc_net.coding.encoder import Encoder
 from idnc_net.coding.registry import get_encoder
 from idnc_net.content.manifest import Kind
-from idnc_net.content.source.listing import Listing
+from idnc_net.content.source.scan import Listing
 from idnc_net.content.source.tree import TreeSource, TreeSupply
 from idnc_net.errors import InputError
 from idnc_net.net.settings import Network

@@ -117,7 +117,7 @@ class _Server:
         with self._telling_if_slow():
             if look:
                 await self._look(idle=True)
-            if look and watch.unsettled:
+            if look and watch.changing:
                 await asyncio.sleep(min(self._rescan, _SECOND_LOOK))
                 await self._look(idle=True)
             source = await in_thread(partial(watch.offer, self._clock()), watch.stop.set)
@@ -156,7 +156,7 @@ class _Server:
             failed, now = False, self._clock()
             if self._succession.gives_way(watch.urgency, driver.machine.serving, now):
                 return False
-            hurried = watch.unsettled and not hurried
+            hurried = watch.changing and not hurried
             pause = min(self._rescan, _SECOND_LOOK) if hurried else self._rescan
             pause = max(pause, watch.scan_seconds / _SCAN_SHARE)
 

@@ -38,6 +38,8 @@ _SECTION = struct.Struct("<4sI")
 
 
 class Kind(IntEnum):
+    """What an entry of a manifest is."""
+
     FILE = 0
     DIRECTORY = 1
     LINK = 2
@@ -53,7 +55,7 @@ class ManifestError(PeerError):
 
 @dataclass(slots=True)
 class Columns:
-    """Entries as they travel, unchecked."""
+    """A manifest's entries, unchecked. A sender calls `add` for each in order, then `encode`."""
 
     kinds: bytearray = field(default_factory=bytearray)
     depths: "array[int]" = field(default_factory=lambda: array("H"))
@@ -110,7 +112,10 @@ class Columns:
 
 
 class Manifest:
-    """Checked entries, by index, and where each lies in the stream."""
+    """A list of entries that is safe to act on. The constructor raises ManifestError otherwise.
+
+    An entry is named by its index. The stream is the content of all entries, one after another.
+    """
 
     def __init__(self, columns: Columns) -> None:
         self.columns = columns
@@ -164,7 +169,7 @@ class Manifest:
         return self.columns.modes[index] & MODE_BITS
 
     def digest(self, index: int) -> bytes:
-        """Empty unless the sender asked for this entry to be compared by content."""
+        """Return the entry's hash; empty unless the sender wants it compared by content."""
         digests, picked = self.columns.digests, self.columns.picked
         place = bisect_left(picked, index)
         if place < len(picked) and picked[place] == index:
@@ -181,6 +186,13 @@ class Manifest:
 
     def path(self, index: int) -> bytes:
         return b"/".join(map(self.name, self.lineage(index)))
+
+    def paths(self) -> Iterator[bytes]:
+        """The path of every entry, in order."""
+        names: list[bytes] = []
+        for index, depth in enumerate(self.columns.depths):
+            names[depth:] = [self.name(index)]
+            yield b"/".join(names)
 
     def find(self, path: bytes) -> int | None:
         """The entry that has this path, if any."""
@@ -270,6 +282,24 @@ class Manifest:
                 latest.append(bytearray())
         if at != len(names):
             raise _damaged("it has more names than entries")
+
+
+def pair_up(old: Manifest, new: Manifest) -> Iterator[tuple[bytes, int | None, int | None]]:
+    """Yield every path of either manifest, with its index in each, or None where it is absent."""
+    olds = enumerate(old.paths())
+    before, earlier = next(olds, (None, b""))
+    for after, path in enumerate(new.paths()):
+        while before is not None and earlier != path and earlier.split(b"/") < path.split(b"/"):
+            yield earlier, before, None
+            before, earlier = next(olds, (None, b""))
+        if earlier == path:
+            yield path, before, after
+            before, earlier = next(olds, (None, b""))
+        else:
+            yield path, None, after
+    if before is not None:
+        yield earlier, before, None
+    yield from ((path, index, None) for index, path in olds)
 
 
 def _read_sections(data: bytes) -> dict[bytes, bytearray]:

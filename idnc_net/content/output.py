@@ -7,7 +7,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from idnc_net.content.fs.mounts import MountTable, can_grow_to, room_of
+from idnc_net.content.fs.mounts import MountTable, can_grow_to, free_space
 from idnc_net.content.fs.platform_calls import device_size
 from idnc_net.errors import TransferError
 from idnc_net.units import format_size
@@ -17,9 +17,9 @@ if sys.platform != "win32":
 
 
 def check_output(descriptor: int, size: int | None) -> int | None:
-    """Raise TransferError if `size` bytes, or any at all, cannot be written from its position.
+    """Raise TransferError unless `size` bytes (if None, any) can be written from its position.
 
-    For a disk, returns how many bytes fit.
+    Return how many bytes fit if the descriptor is a disk's, and otherwise None.
     """
     status = os.fstat(descriptor)
     if stat.S_ISREG(status.st_mode):
@@ -46,7 +46,7 @@ def _check_file(descriptor: int, status: os.stat_result, size: int) -> None:
     # Blocks that the file has already, to be overwritten or set aside beforehand, cost nothing.
     allotted = 512 * getattr(status, "st_blocks", 0)
     needed = size - max(allotted - start, min(allotted, status.st_size - start), 0)
-    if (free := room_of(descriptor).size) is not None and free < needed:
+    if (free := free_space(descriptor).size) is not None and free < needed:
         raise _refusal(
             f"not enough disk space for the output: the transfer needs {format_size(needed)} and "
             f"{format_size(free)} is free"

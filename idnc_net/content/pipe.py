@@ -30,7 +30,7 @@ _GATHER_SECONDS = 0.2
 
 
 class PipeSource:
-    """The `Source` for a stream, which stays open: it is the caller's."""
+    """The `Source` that reads a binary stream to its end. It does not close the stream."""
 
     size = None
 
@@ -94,7 +94,7 @@ class PipeSource:
 
 
 class PipeSink:
-    """The `Sink` for a stream, which stays open: it is the caller's. Takes a pipe or one file."""
+    """The `Sink` that writes a pipe or one file to a binary stream. It does not close it."""
 
     ordered = True
     notices: Sequence[Notice] = ()

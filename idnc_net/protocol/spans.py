@@ -1,7 +1,8 @@
-"""A set of window numbers, kept as ranges so that its size does not grow with a transfer."""
+"""Sets of window numbers or stream positions, kept as ranges so that they stay small."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 from idnc_net.protocol.payload import Span
 
@@ -28,6 +29,18 @@ class Spans:
             spans.add(number, number + 1)
         return spans
 
+    @classmethod
+    def merging(cls, spans: Iterable[Span]) -> "Spans":
+        """Return the union of ranges, which may overlap and come in any order."""
+        merged = cls()
+        for start, end in sorted(spans):
+            merged.add(start, end)
+        return merged
+
+    @property
+    def total(self) -> int:
+        return sum(end - start for start, end in self)
+
     def __bool__(self) -> bool:
         return bool(self.bounds)
 
@@ -50,6 +63,18 @@ class Spans:
     def overlaps(self, start: int, end: int) -> bool:
         first = self.first_from(start)
         return first is not None and first < end
+
+    def within(self, start: int, end: int) -> list[Span]:
+        """Return the parts of the range that are in the set."""
+        return self._cut(start, end)[start not in self :: 2]
+
+    def gaps(self, start: int, end: int) -> list[Span]:
+        """Return the parts of the range that are not in the set."""
+        return self._cut(start, end)[start in self :: 2]
+
+    def _cut(self, start: int, end: int) -> list[Span]:
+        inner = self.bounds[bisect_right(self.bounds, start) : bisect_left(self.bounds, end)]
+        return list(pairwise([start, *inner, end])) if start < end else []
 
     def add(self, start: int, end: int) -> None:
         if start < end:

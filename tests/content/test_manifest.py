@@ -9,7 +9,7 @@ from idnc_net.content import manifest as format_
 from idnc_net.content.fs.names import special_on_windows
 from idnc_net.content.manifest import Columns, Kind, Manifest, ManifestError
 from idnc_net.content.sink import resume
-from idnc_net.content.spans import ByteSpans
+from idnc_net.protocol.spans import Spans
 
 FILE, DIRECTORY, LINK, PIPE = Kind.FILE, Kind.DIRECTORY, Kind.LINK, Kind.PIPE
 seeded = settings(derandomize=True, deadline=None, max_examples=200)
@@ -142,10 +142,10 @@ def points(spans) -> set[int]:
 @seeded
 @given(ranges, st.integers(0, 40), st.integers(0, 40))
 def test_spans_agree_with_sets(added, start, end):
-    spans = ByteSpans()
+    spans = Spans()
     for span in added:
         spans.add(*span)
-    assert list(spans) == list(ByteSpans.merging(added))
+    assert list(spans) == list(Spans.merging(added))
     assert spans.total == len(points(added))
     assert points(spans.within(start, end)) == points(added) & set(range(start, end))
     assert points(spans.gaps(start, end)) == set(range(start, end)) - points(added)
@@ -154,7 +154,7 @@ def test_spans_agree_with_sets(added, start, end):
 @seeded
 @given(ranges, st.integers(0, 120), st.binary(max_size=30))
 def test_damaged_resume_state_never_claims_more(added, at, junk):
-    data = resume.encode(ByteSpans.merging(added))
+    data = resume.encode(Spans.merging(added))
     assert points(resume.decode(data, 40)) == points(added)
     assert points(resume.decode(data[:at] + junk + data[at + len(junk) :], 40)) <= points(added)
     assert points(resume.decode(data[:at], 20)) <= points(added) & set(range(20))

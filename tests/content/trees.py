@@ -8,7 +8,7 @@ from pathlib import Path
 
 from idnc_net.content.sink.destination import Destination
 from idnc_net.content.source.tree import TreeSource
-from idnc_net.content.spans import ByteSpans
+from idnc_net.protocol.spans import Spans
 
 
 def build(root: Path, tree: dict) -> Path:
@@ -58,8 +58,8 @@ def deliver(source, sink, *, window=1000, seed=None, windows=None, written=None)
     with closing(sink):
         held = sink.begin(source.manifest, source.size)
         settled, staged = (
-            ByteSpans.merging(held.settled),
-            ByteSpans.merging([*held.settled, *held.staged]),
+            Spans.merging(held.settled),
+            Spans.merging([*held.settled, *held.staged]),
         )
         offsets = list(range(0, source.size, window))
         if seed is not None:

@@ -14,7 +14,7 @@ from typing import Self
 
 from idnc_net.content.fs import platform_calls
 from idnc_net.content.fs.files import OPEN_FLAGS
-from idnc_net.content.fs.mounts import Room, room_of
+from idnc_net.content.fs.mounts import FreeSpace, free_space
 
 HAS_DIR_FD = {os.open, os.stat, os.mkdir, os.rename, os.unlink} <= os.supports_dir_fd
 NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
@@ -26,7 +26,7 @@ _CANNOT_KEEP = platform_calls.UNSUPPORTED | {errno.EPERM}
 
 
 def is_directory(status: os.stat_result | None) -> bool:
-    """A real one: not a link to one, nor a Windows junction."""
+    """Return whether it is a real directory, and neither a link to one nor a Windows junction."""
     return (
         status is not None
         and stat.S_ISDIR(status.st_mode)
@@ -40,6 +40,11 @@ def is_ours(status: os.stat_result) -> bool:
 
 
 class Directory:
+    """An open directory. Get one from `at` or `enter`, and close it, as `with` does.
+
+    Methods raise OSError. Those without a docstring do what their namesakes in `os` do.
+    """
+
     def __init__(self, descriptor: int | None, path: bytes) -> None:
         self.descriptor = descriptor
         self._prefix = os.path.join(path, b"") if descriptor is None else b""
@@ -62,6 +67,7 @@ class Directory:
             os.close(descriptor)
 
     def enter(self, name: bytes) -> "Directory":
+        """Open a directory in this one. A link to a directory is refused."""
         if self.descriptor is not None:
             flags = os.O_RDONLY | os.O_DIRECTORY | _NO_FOLLOW
             return Directory(os.open(name, flags, dir_fd=self.descriptor), b"")
@@ -78,8 +84,8 @@ class Directory:
         except FileNotFoundError:
             return None
 
-    def room(self) -> Room:
-        return room_of(self._prefix if self.descriptor is None else self.descriptor)
+    def free_space(self) -> FreeSpace:
+        return free_space(self._prefix if self.descriptor is None else self.descriptor)
 
     def may_write(self, name: bytes) -> bool:
         """Whether the system would let this process change a file or directory in this one."""
@@ -174,7 +180,8 @@ class Directory:
     def remove(self, name: bytes) -> None:
         """Remove a name and all below it, with two descriptors whatever the depth.
 
-        A mount point stops it: rmdir is tried before a directory is entered, and says "busy".
+        It stops at a mount point, because rmdir is tried before a directory is entered and fails
+        there.
         """
         trail = [name] if not self._remove_leaf(name) else []
         while trail:
@@ -235,6 +242,7 @@ class Directory:
 
 @contextmanager
 def where_supported() -> Iterator[None]:
+    """Ignore the errors which mean that this file system or user cannot do the operation."""
     try:
         yield
     except OSError as error:

@@ -12,15 +12,16 @@ from blake3 import blake3
 from idnc_net.errors import TransferError
 from idnc_net.units import format_size
 
+COARSEST_TIME = 2 * 10**9  # FAT rounds modification times to this many nanoseconds.
 WINDOWS = os.name == "nt"
 # Should a FIFO have taken a file's place, opening it must not wait for a peer.
 OPEN_FLAGS: int = getattr(os, "O_BINARY", 0) | getattr(os, "O_NONBLOCK", 0)
 
 
-def check_running(*stops: threading.Event | None) -> None:
-    for stop in stops:
-        if stop is not None and stop.is_set():
-            raise TransferError("interrupted")
+def check_running(stop: threading.Event | None) -> None:
+    """Raise TransferError if `stop` is set. Long work calls this between its steps."""
+    if stop is not None and stop.is_set():
+        raise TransferError("interrupted")
 
 
 def stamp(status: os.stat_result) -> int:
@@ -65,6 +66,7 @@ def write_all(descriptor: int, data: memoryview | bytes) -> None:
 
 
 def digest_of(descriptor: int, stop: threading.Event | None) -> bytes:
+    """Return the BLAKE3 hash of an open file, from its current position to its end."""
     hasher = blake3()
     while block := os.read(descriptor, 2**20):
         check_running(stop)

@@ -52,7 +52,7 @@ def _unescape(match: re.Match[bytes]) -> bytes:
 
 
 @dataclass(frozen=True, slots=True)
-class Room:
+class FreeSpace:
     """What a file system has free. None stands for a figure that it does not give."""
 
     size: int | None = None
@@ -62,23 +62,23 @@ class Room:
     read_only: bool = False
 
 
-def room_of(place: int | bytes) -> Room:
-    """`place` is a descriptor or a path. Totals of 0, as on ramfs, mean "not counted"."""
+def free_space(place: int | bytes) -> FreeSpace:
+    """Return what is free at a descriptor or a path. A total of 0, as on ramfs, means unknown."""
     with suppress(OSError):
         if not hasattr(os, "statvfs"):
             if isinstance(place, bytes) and (usage := shutil.disk_usage(os.fsdecode(place))).total:
-                return Room(usage.free)
-            return Room()
+                return FreeSpace(usage.free)
+            return FreeSpace()
         figures = os.statvfs(place)
         # Other file systems pack small files together, or report a unit that they do not use.
         whole = _type_of(place) in (_EXT4, _XFS, _TMPFS, _FAT, _EXFAT)
-        return Room(
+        return FreeSpace(
             figures.f_bavail * figures.f_frsize if figures.f_blocks else None,
             figures.f_favail if figures.f_files else None,
             max(1, figures.f_frsize) if whole else 1,
             bool(figures.f_flag & getattr(os, "ST_RDONLY", 1)),
         )
-    return Room()
+    return FreeSpace()
 
 
 def can_grow_to(descriptor: int, size: int) -> bool:

@@ -4,7 +4,6 @@ import os
 import re
 import unicodedata
 
-from idnc_net.errors import TransferError
 from idnc_net.text import printable
 
 STAGING = b".idnc"
@@ -15,17 +14,13 @@ _WINDOWS_SPECIAL = re.compile(rb'[\x00-\x1f\\:*?"<>|]|[. ]\Z')
 
 
 def show(path: bytes | str | os.PathLike[str]) -> str:
-    """A path for a message. A long one loses its middle, so that the cause still fits after it."""
+    """Return a path for a message. A long one loses its middle, so that the cause still fits."""
     text = os.fsdecode(path)
     return printable(text if len(text) <= 160 else f"{text[:60]}...{text[-97:]}")
 
 
 def cause(error: OSError) -> str:
     return error.strerror or printable(str(error))
-
-
-def cannot_store(path: bytes, why: str) -> TransferError:
-    return TransferError(f"cannot store '{show(path)}': {why}")
 
 
 def fold(name: bytes) -> str:

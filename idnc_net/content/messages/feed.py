@@ -19,7 +19,7 @@ def too_large(size: int) -> InputError:
 
 
 class MessageFeed:
-    """The `Feed`.
+    """The `Feed`: a publisher calls `add`, and the protocol `take`s the messages as packets.
 
     It calls `on_first` when it stops being empty, and `on_change` when `room` or `confirmed` rises.
     """
@@ -47,7 +47,7 @@ class MessageFeed:
         self._offset = 0  # Into the first message.
 
     def add(self, message: bytes, now: float) -> int:
-        """Returns the message's number. Waiting for `room` is up to the caller."""
+        """Queue a message and return its number. The caller must wait for `room` first."""
         size, sequence = len(message), self.published
         if size > MAX_MESSAGE_BYTES:
             raise too_large(size)
@@ -72,12 +72,12 @@ class MessageFeed:
 
     def take(self, count: int, packet_size: int) -> list[bytes]:
         # A message in two packets is lost twice as often. But both ends handle packets of one
-        # length many at a time, so under load each is filled to the brim.
-        brim = self._end - self._start(0) >= _BACKLOG_PACKETS * packet_size
+        # length many at a time, so under load each is filled completely.
+        fill = self._end - self._start(0) >= _BACKLOG_PACKETS * packet_size
         packets: list[bytes] = []
         head = 0
         while head < len(self._messages) and len(packets) < count:
-            packet, head = self._pack(head, packet_size - HEADER_SIZE, brim=brim)
+            packet, head = self._pack(head, packet_size - HEADER_SIZE, fill=fill)
             packets.append(packet)
         self._drop(head)
         return packets
@@ -103,7 +103,7 @@ class MessageFeed:
         del self._messages[:count], self._times[:count], self._ends[:count]
         self._on_change()
 
-    def _pack(self, head: int, capacity: int, *, brim: bool) -> tuple[bytes, int]:
+    def _pack(self, head: int, capacity: int, *, fill: bool) -> tuple[bytes, int]:
         """One packet from that message on, and the first message that it does not finish."""
         messages, before, after = self._messages, self._offset, 0
         limit, last = self._start(head) + capacity, min(len(messages), head + MAX_PIECES)
@@ -113,7 +113,7 @@ class MessageFeed:
             pieces[0], self._offset = pieces[0][before:], 0
         if stop < last:
             room, rest = limit - self._start(stop) - LENGTH_SIZE, len(messages[stop]) - self._offset
-            if room > 0 and (brim or rest + LENGTH_SIZE > capacity):
+            if room > 0 and (fill or rest + LENGTH_SIZE > capacity):
                 pieces.append(messages[stop][self._offset : self._offset + room])
                 self._offset, after = self._offset + room, rest - room
         packet = encode_frame(self.published - len(messages) + head, before, after, pieces)

@@ -40,7 +40,7 @@ def encode_frame(sequence: int, before: int, after: int, pieces: list[bytes]) ->
 
 
 def decode_frame(packet: bytes) -> Frame:
-    """Whatever follows the frame is ignored: a decoded packet has grown to its repair's length."""
+    """Read a packet, or raise PeerError. It ignores the padding that a repair may have added."""
     try:
         check, sequence, before, after, count = _HEADER.unpack_from(packet)
         lengths = _LENGTHS[count].unpack_from(packet, HEADER_SIZE)

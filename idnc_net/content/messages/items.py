@@ -41,7 +41,7 @@ class Gap:
     stream: str
 
 
-class Parcel(NamedTuple):
+class PackedMessages(NamedTuple):
     """Consecutive whole messages, kept packed so that tiny ones take little memory."""
 
     sequence: int
@@ -69,20 +69,23 @@ class Parcel(NamedTuple):
 
 
 class Mailbox:
-    """Shared by the taps of one subscriber. They bound it by heeding `congested`."""
+    """One subscriber's unread messages and gaps. Its taps `put`, and its reader `take`s.
 
-    def __init__(self, on_news: Callable[[], None] = lambda: None) -> None:
+    It stays bounded because the taps hold their publishers back while it is `congested`.
+    """
+
+    def __init__(self, on_put: Callable[[], None] = lambda: None) -> None:
         self.cost = 0
         self.count = 0
         """Messages and gaps."""
-        self._on_news = on_news
-        self._entries: deque[Parcel | Gap] = deque()
+        self._on_put = on_put
+        self._entries: deque[PackedMessages | Gap] = deque()
 
     @property
     def congested(self) -> bool:
         return self.cost >= BACKLOG_BYTES
 
-    def put(self, entry: Parcel | Gap) -> None:
+    def put(self, entry: PackedMessages | Gap) -> None:
         self._entries.append(entry)
         if isinstance(entry, Gap):
             self.cost += OVERHEAD
@@ -90,7 +93,7 @@ class Mailbox:
         else:
             self.cost += entry.cost
             self.count += len(entry.lengths)
-        self._on_news()
+        self._on_put()
 
     def take(self) -> list[Message] | list[Gap]:
         """The next gap, or the next few messages. There must be some."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from idnc_net.content.messages.framing import Frame, decode_frame, merge_frames
-from idnc_net.content.messages.items import OVERHEAD, Gap, GapReason, Mailbox, Parcel
+from idnc_net.content.messages.items import OVERHEAD, Gap, GapReason, Mailbox, PackedMessages
 from idnc_net.errors import PeerError, TransferError
 from idnc_net.protocol.spans import Spans
 
@@ -34,7 +34,10 @@ class _Fragments:
 
 
 class MessageTap:
-    """The `Tap`. `floor` is where an earlier tap of the same stream stopped."""
+    """The `Tap` for one publisher: it puts the messages of delivered packets in the mailbox.
+
+    Get one from `Taps.open`. `floor` is where an earlier tap of the same stream stopped.
+    """
 
     def __init__(
         self, mailbox: Mailbox, publisher: str, stream: str, *, ordered: bool, floor: int = 0
@@ -47,7 +50,7 @@ class MessageTap:
         self._origin = publisher, stream
         self._ordered = ordered
         self._ahead = Spans()  # Whole messages past the floor.
-        self._held: dict[int, Parcel] = {}
+        self._held: dict[int, PackedMessages] = {}
         self._fragments: dict[int, _Fragments] = {}
         self._cost = 0
 
@@ -56,7 +59,7 @@ class MessageTap:
         return self._mailbox.congested
 
     def begin(self, first: int) -> None:
-        self._pass(first, "late")
+        self._skip_to(first, "late")
 
     def deliver(self, packets: list[bytes]) -> None:
         for frame in merge_frames(map(decode_frame, packets)):
@@ -68,11 +71,11 @@ class MessageTap:
                 )
 
     def settle(self, below: int) -> None:
-        self._pass(below, "expired")
+        self._skip_to(below, "expired")
 
     def close(self) -> None:
         known = [*self._ahead.bounds[-1:], *(sequence + 1 for sequence in self._fragments)]
-        self._pass(max(known, default=0), "lost")
+        self._skip_to(max(known, default=0), "lost")
         self.closed = True
 
     def _take_frame(self, frame: Frame) -> None:
@@ -110,19 +113,19 @@ class MessageTap:
             start, lengths, data = self.floor, lengths[past:], data[sum(lengths[:past]) :]
         if not lengths:
             return
-        parcel, end = Parcel(start, lengths, data, *self._origin), start + len(lengths)
+        packed, end = PackedMessages(start, lengths, data, *self._origin), start + len(lengths)
         if start == self.floor and not self._ahead:
             self.floor = end
-            self._emit(parcel)
+            self._emit(packed)
             return
         if self._ahead.overlaps(start, end):
             raise PeerError("two messages have the same number")
         self._ahead.add(start, end)
         if self._ordered:
-            self._held[start] = parcel
-            self._cost += parcel.cost
+            self._held[start] = packed
+            self._cost += packed.cost
         else:
-            self._emit(parcel)
+            self._emit(packed)
         self._catch_up()
 
     def _catch_up(self) -> None:
@@ -130,14 +133,14 @@ class MessageTap:
         if self.floor in self._ahead:
             end = self._ahead.bounds[1]
             while self._ordered and self.floor < end:
-                parcel = self._held.pop(self.floor)
-                self._cost -= parcel.cost
-                self.floor += len(parcel.lengths)
-                self._emit(parcel)
+                packed = self._held.pop(self.floor)
+                self._cost -= packed.cost
+                self.floor += len(packed.lengths)
+                self._emit(packed)
             self.floor = end
             self._ahead.remove(0, end)
 
-    def _pass(self, below: int, reason: GapReason) -> None:
+    def _skip_to(self, below: int, reason: GapReason) -> None:
         if below <= self.floor:
             return
         while self.floor < below:
@@ -148,9 +151,9 @@ class MessageTap:
         for sequence in [sequence for sequence in self._fragments if sequence < self.floor]:
             self._cost -= self._fragments.pop(sequence).cost
 
-    def _emit(self, parcel: Parcel) -> None:
-        self.size += len(parcel.data)
-        self._mailbox.put(parcel)
+    def _emit(self, packed: PackedMessages) -> None:
+        self.size += len(packed.data)
+        self._mailbox.put(packed)
 
 
 class Taps:

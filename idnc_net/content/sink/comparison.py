@@ -2,65 +2,66 @@
 
 import os
 import stat
-import threading
 from array import array
 
-from idnc_net.content.fs.directory import Directory, is_directory, is_ours
-from idnc_net.content.fs.files import check_running, digest_of, signature
-from idnc_net.content.manifest import TOP, Kind, Manifest
-from idnc_net.content.sink.cursor import Cursor
+from idnc_net.content.fs.directory import is_directory, is_ours
+from idnc_net.content.fs.files import COARSEST_TIME, check_running, digest_of, signature
+from idnc_net.content.manifest import TOP, Kind
+from idnc_net.content.sink.context import SinkContext
 from idnc_net.content.sink.staging import LOCK, staged_name
-from idnc_net.content.spans import ByteSpans
+from idnc_net.protocol.spans import Spans
 
-_COARSEST_TIME = 2 * 10**9  # FAT's.
 _DIFFERS = b".differs"
 """Ends the name of a mark in the stage: that entry's size and time are not to be trusted."""
 
 
-class Survey:
-    """Which files are settled: up to date, so neither sent nor written."""
+class Comparison:
+    """Finds the files that the destination already has, which are neither sent nor written.
 
-    def __init__(
-        self, manifest: Manifest, cursor: Cursor, stage: Directory, stop: threading.Event
-    ) -> None:
-        self._manifest, self._cursor, self._stage, self._stop = manifest, cursor, stage, stop
-        self.settled = bytearray(len(manifest))
-        self.spans = ByteSpans()
+    The constructor does the work. `up_to_date` then has a flag for each entry, and `spans` holds
+    the stream positions of the flagged files.
+    """
+
+    def __init__(self, context: SinkContext) -> None:
+        manifest, stage = context.manifest, context.stage.directory
+        self._context, self._manifest, self._stage = context, manifest, stage
+        self.up_to_date = bytearray(len(manifest))
+        self.spans = Spans()
         self.missing = 0
         """Entries that need a new inode."""
         self._signatures = array("q", bytes(8 * len(manifest)))
         self._marks = {name for name in stage.names() if name.endswith(_DIFFERS)}
         present = {TOP}
         for index, kind in enumerate(manifest.kinds):
-            check_running(stop)
+            check_running(context.stop)
             status = self._status(index) if manifest.parents[index] in present else None
             if status is None:
                 self.missing += 1
             elif is_directory(status):
-                cursor.refuse_staging(index, status)
+                context.refuse_staging(index, status)
                 if kind == Kind.DIRECTORY:
                     present.add(index)
             elif self._is_current(index, status):
-                self.settled[index] = True
+                self.up_to_date[index] = True
                 self._signatures[index] = signature(status)
                 self.spans.add(manifest.offsets[index], manifest.offsets[index + 1])
             elif kind != Kind.LINK:
                 self.missing += 1
 
-    def unsettle(self, index: int) -> None:
-        """The file has proved to differ. A run that resumes this stage will know that too."""
-        self.settled[index] = False
+    def mark_different(self, index: int) -> None:
+        """Stop taking a file as up to date, here and in any run that resumes this stage."""
+        self.up_to_date[index] = False
         self.spans.remove(self._manifest.offsets[index], self._manifest.offsets[index + 1])
         self.missing += 1
         os.close(self._stage.open(staged_name(index) + _DIFFERS, os.O_WRONLY | os.O_CREAT))
 
-    def assumed_bytes(self, compared: ByteSpans) -> int:
-        """The size of the settled files for which neither a digest nor `compared` vouches."""
+    def assumed_bytes(self, compared: Spans) -> int:
+        """Return the size of the up-to-date files that neither a digest nor `compared` covers."""
         manifest, offsets = self._manifest, self._manifest.offsets
         return sum(
             manifest.sizes[index]
-            for index, settled in enumerate(self.settled)
-            if settled
+            for index, up_to_date in enumerate(self.up_to_date)
+            if up_to_date
             and not manifest.digest(index)
             and compared.gaps(offsets[index], offsets[index + 1])
         )
@@ -68,7 +69,7 @@ class Survey:
     def is_untouched(self, index: int, status: os.stat_result) -> bool:
         return signature(status) == self._signatures[index]
 
-    def still_settled(self, index: int, status: os.stat_result) -> bool:
+    def still_up_to_date(self, index: int, status: os.stat_result) -> bool:
         return self.is_untouched(index, status) or self._is_current(index, status)
 
     def has_time(self, index: int, status: os.stat_result) -> bool:
@@ -76,7 +77,7 @@ class Survey:
         time = self._manifest.times[index]
         if status.st_mtime_ns == time or self._manifest.kinds[index] == Kind.IMAGE:
             return True
-        if abs(status.st_mtime_ns - time) > _COARSEST_TIME:
+        if abs(status.st_mtime_ns - time) > COARSEST_TIME:
             return False
         self._stage.set_time(LOCK, time)
         stored = self._stage.status(LOCK)
@@ -87,7 +88,7 @@ class Survey:
 
     def _status(self, index: int) -> os.stat_result | None:
         try:
-            return self._cursor.parent_of(index).status(self._manifest.name(index))
+            return self._context.status(index)
         except (OSError, ValueError):
             return None  # What cannot be seen is sent; later checks report what cannot be written.
 
@@ -104,8 +105,8 @@ class Survey:
         if not digest:
             return has_time and not (self._marks and staged_name(index) + _DIFFERS in self._marks)
         try:
-            with self._cursor.parent_of(index).opened(manifest.name(index)) as descriptor:
-                return digest_of(descriptor, self._stop) == digest
+            with self._context.opened(index) as descriptor:
+                return digest_of(descriptor, self._context.stop) == digest
         except OSError:
             return False
 

@@ -12,13 +12,15 @@ from idnc_net.content.sink.location import Location
 from idnc_net.content.sink.tree import TreeSink
 from idnc_net.errors import InputError, TransferError
 
-__all__ = ["STALE_SECONDS", "Destination", "TreeSink"]
-
 STALE_SECONDS = 7 * 24 * 3600.0
 
 
 class Destination:
-    """Holds nothing open, so it needs no closing."""
+    """A directory to receive into. Make one at start-up, and call `sink` for each transfer.
+
+    The constructor makes the directory, and raises InputError if it cannot be written to. Nothing
+    stays open, so there is nothing to close.
+    """
 
     def __init__(self, directory: Path, *, max_size: int | None = None) -> None:
         if max_size is not None and max_size < 0:
@@ -36,7 +38,7 @@ class Destination:
         """The same after a restart. Clones of one disk image can share it."""
 
     def sink(self) -> TreeSink:
-        """For one transfer. Touches nothing until its `begin`."""
+        """Return a sink for one transfer. It touches nothing until its `begin`."""
         return TreeSink(self._location, self._max_size)
 
     def clean(self, age: float = STALE_SECONDS) -> int:

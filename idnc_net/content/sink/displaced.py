@@ -35,7 +35,7 @@ _THIS_PROCESS = os.urandom(16).hex()
 
 
 class Displacement:
-    """One transfer's batch, which is made when it is first needed. Use it during a stage's turn."""
+    """Moves things into one transfer's batch. Use it under the commit lock, then `close` it."""
 
     def __init__(self, staging: Directory) -> None:
         self._staging = staging
@@ -96,12 +96,12 @@ class Displacement:
         if self._holder is None or self._holder[0] != trail:
             self.close()
             if self._batch is None:
-                with _provide(self._staging, AREA, 0o777) as area:
+                with _open_or_make(self._staging, AREA, 0o777) as area:
                     self._batch = _make_batch(area)
             here = self._staging.enter(AREA)
             for name in (self._batch, *trail):
                 with here as above:
-                    here = _provide(above, name)
+                    here = _open_or_make(above, name)
             self._holder = trail, here
         return self._holder[1]
 
@@ -110,7 +110,7 @@ def _shorten(text: str) -> str:
     return text if len(text.encode()) <= _BYTES_SHOWN else fit_name(text, _BYTES_SHOWN - 3) + "..."
 
 
-def _provide(parent: Directory, name: bytes, mode: int = 0o700) -> Directory:
+def _open_or_make(parent: Directory, name: bytes, mode: int = 0o700) -> Directory:
     """Open a directory, which is made and synced first if it is missing."""
     with suppress(FileExistsError):
         parent.make_directory(name, mode)
@@ -119,9 +119,9 @@ def _provide(parent: Directory, name: bytes, mode: int = 0o700) -> Directory:
 
 
 def _make_batch(area: Directory) -> bytes:
-    """It is private, because what it will hold may come out of a private directory."""
+    """Make a batch. It is private, because what it holds may come from a private directory."""
     stamp = time.strftime("%Y-%m-%dT%H%M%SZ", time.gmtime(time.time())).encode()
-    with _provide(area, LOCK, 0o777) as records:
+    with _open_or_make(area, LOCK, 0o777) as records:
         name, number = stamp, 1
         while True:
             try:
@@ -151,7 +151,7 @@ def expire(root: Directory) -> None:
                     continue  # Another receiver is removing it.
                 except OSError as error:
                     failures.append(error)
-            # The lock is the turn: whoever has it may be about to make a batch.
+            # This is the commit lock. Whoever has it may be about to make a batch.
             with suppress(OSError):
                 idle = staging.descriptor is None or try_lock(staging.descriptor)
                 if idle and set(area.names()) <= {LOCK}:
@@ -163,7 +163,7 @@ def expire(root: Directory) -> None:
 
 
 def _expire_batch(area: Directory, name: bytes) -> None:
-    with _provide(area, LOCK, 0o777) as records:
+    with _open_or_make(area, LOCK, 0o777) as records:
         recorded = _Age.load(records, name)
         age = _Age.now(0.0) if recorded is None else recorded.brought_up_to_date()
         if age.seconds >= KEEP_DAYS * _DAY:

@@ -7,7 +7,6 @@ takes its name in one step, then the directories are made durable.
 import errno
 import os
 import stat
-import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
@@ -17,12 +16,12 @@ from idnc_net.content.fs.files import check_running, write_all
 from idnc_net.content.fs.mounts import syncs_as_a_whole
 from idnc_net.content.fs.names import show
 from idnc_net.content.fs.platform_calls import sync_file
-from idnc_net.content.manifest import MODE_BITS, TOP, Kind, Manifest
-from idnc_net.content.sink.comparison import Survey
-from idnc_net.content.sink.cursor import Cursor
+from idnc_net.content.manifest import MODE_BITS, TOP, Kind
+from idnc_net.content.sink.comparison import Comparison
+from idnc_net.content.sink.context import SinkContext
 from idnc_net.content.sink.displaced import Displacement
 from idnc_net.content.sink.obstacles import Obstacles, displaces, is_same_link
-from idnc_net.content.sink.staging import Stage, staged_name
+from idnc_net.content.sink.staging import staged_name
 from idnc_net.errors import TransferError
 
 # Above this many entries one syncfs beats an fsync each. Below, it would wait for others' data.
@@ -33,16 +32,12 @@ MAX_CHANGES_LISTED = 1000
 
 
 class Installation:
-    def __init__(
-        self,
-        manifest: Manifest,
-        survey: Survey,
-        stage: Stage,
-        cursor: Cursor,
-        stop: threading.Event,
-    ) -> None:
-        self._manifest, self._survey, self._stage = manifest, survey, stage
-        self._cursor, self._stop = cursor, stop
+    """The commit of one transfer. Call `run` once, when every byte is in the stage."""
+
+    def __init__(self, context: SinkContext, comparison: Comparison) -> None:
+        manifest, stage = context.manifest, context.stage
+        self._manifest, self._stage = manifest, stage
+        self._context, self._comparison = context, comparison
         self._device = stage.directory.own_status().st_dev
         self._can_sync_in_bulk = syncs_as_a_whole(stage.directory.descriptor)
         self._unsynced = bytearray(len(manifest))
@@ -60,12 +55,15 @@ class Installation:
             return (".",)
         return tuple(os.fsdecode(self._manifest.path(index)) for index in self._changed)
 
-    def run(self, size: int, last_check: Callable[[], Obstacles]) -> None:
-        """`last_check` is called just before the first rename, and may raise to prevent it."""
+    def run(self, size: int) -> None:
+        """Put every entry in its place. `size` is the stream's. Raises OSError, TransferError."""
         kinds = self._manifest.kinds
-        self._seal_all(size)
-        with self._stage.turn(self._stop):
-            obstacles = last_check()
+        self._finish_files(size)
+        with self._stage.commit_lock(self._context.stop):
+            # The destination may have changed during the transfer, or the wait for the lock.
+            self._context.confirm()
+            obstacles = Obstacles(self._context)
+            obstacles.check_all(self._comparison.up_to_date)
             with closing(self.displacement):
                 for self.current, kind in enumerate(kinds):
                     changed = self._install(self.current, kind, obstacles)
@@ -78,28 +76,28 @@ class Installation:
                 if kinds[self.current] == Kind.DIRECTORY:
                     self._finish_directory(self.current, in_bulk=in_bulk)
                 elif self._unsynced[self.current]:
-                    self._sync_settled(self.current, in_bulk=in_bulk)
+                    self._sync_unchanged(self.current, in_bulk=in_bulk)
         self.current = TOP
         if in_bulk:
             self._stage.directory.sync_file_system()
-        self._cursor.directory(TOP).sync()
+        self._context.directory(TOP).sync()
 
-    def _seal_all(self, size: int) -> None:
+    def _finish_files(self, size: int) -> None:
         manifest, stage = self._manifest, self._stage.directory
         files = bytes([Kind.FILE, Kind.IMAGE, Kind.PIPE])
         # This first sync takes the data. Where it cannot be trusted, it still speeds up the fsyncs.
-        in_bulk = self._survey.missing > _MANY and stage.sync_file_system()
+        in_bulk = self._comparison.missing > _MANY and stage.sync_file_system()
         in_bulk &= self._can_sync_in_bulk
         for self.current, kind in enumerate(manifest.kinds):
-            if kind in files and not self._survey.settled[self.current]:
-                check_running(self._stop)
+            if kind in files and not self._comparison.up_to_date[self.current]:
+                check_running(self._context.stop)
                 length = size if kind == Kind.PIPE else manifest.sizes[self.current]
-                self._seal(self.current, length, in_bulk=in_bulk)
+                self._finish_file(self.current, length, in_bulk=in_bulk)
         self.current = TOP
         if in_bulk:
             stage.sync_file_system()
 
-    def _seal(self, index: int, size: int, *, in_bulk: bool) -> None:
+    def _finish_file(self, index: int, size: int, *, in_bulk: bool) -> None:
         stage, name = self._stage.directory, staged_name(index)
         if size == 0:
             stage.remove(name)
@@ -108,11 +106,11 @@ class Installation:
                 raise OSError(errno.EIO, "something else cut its staged copy short")
             if found > size:
                 os.ftruncate(descriptor, size)
-            self._describe(index, stage, name, descriptor)
+            self._set_attributes(index, stage, name, descriptor)
             if not in_bulk:
                 sync_file(descriptor)
 
-    def _describe(self, index: int, holder: Directory, name: bytes, descriptor: int) -> None:
+    def _set_attributes(self, index: int, holder: Directory, name: bytes, descriptor: int) -> None:
         """Give a new file its mode and time. A pipe has neither, an image no time."""
         kind, mode = self._manifest.kinds[index], self._manifest.mode(index)
         if kind == Kind.FILE:
@@ -127,12 +125,12 @@ class Installation:
 
     def _install(self, index: int, kind: int, obstacles: Obstacles) -> bool:
         """Whether the entry is new or different."""
-        parent, name = self._cursor.parent_of(index), self._manifest.name(index)
+        parent, name = self._context.parent_of(index), self._manifest.name(index)
         old = parent.status(name)
-        if self._survey.settled[index]:
+        if self._comparison.up_to_date[index]:
             return self._confirm(index, parent, name, old)
         if old and is_directory(old):
-            self._cursor.refuse_staging(index, old)
+            self._context.refuse_staging(index, old)
         if old and displaces(kind, old):
             obstacles.check_displaceable(index, old)  # A locked directory may have hidden it.
             self._displace(index, parent, name, old)
@@ -142,7 +140,7 @@ class Installation:
             has_time = old.st_mtime_ns == self._manifest.times[index]
             self._unsynced[index] = changed or not has_time or old.st_ctime > self._recently
             return changed
-        elif old and is_same_link(self._manifest, index, parent, old):
+        elif old and is_same_link(self._context, index, old):
             return False
         elif kind == Kind.DIRECTORY:
             parent.make_directory(name)
@@ -158,14 +156,14 @@ class Installation:
     def _confirm(
         self, index: int, parent: Directory, name: bytes, old: os.stat_result | None
     ) -> bool:
-        if old is None or not self._survey.still_settled(index, old):
+        if old is None or not self._comparison.still_up_to_date(index, old):
             raise TransferError(
                 f"'{show(self._manifest.path(index))}' was changed on the receiver during the "
                 "transfer; send it again"
             )
-        if changed := not self._survey.has_time(index, old):
+        if changed := not self._comparison.has_time(index, old):
             parent.set_time(name, self._manifest.times[index])
-        if not self._survey.has_mode(index, old):
+        if not self._comparison.has_mode(index, old):
             parent.set_mode(name, self._manifest.mode(index))
             new = parent.status(name)  # A file system without modes has not changed.
             changed |= new is None or new.st_mode != old.st_mode
@@ -222,16 +220,16 @@ class Installation:
     def _copy(self, holder: Directory, name: bytes) -> None:
         stage, staged = self._stage.directory, staged_name(self.current)
         with holder.opened(name, NEW_FILE) as copy:
-            self._describe(self.current, holder, name, copy)  # Private before it has content.
+            self._set_attributes(self.current, holder, name, copy)  # Private before it has content.
             stage.set_mode(staged, 0o600)
             with stage.opened(staged) as original:
                 while block := os.read(original, 2**20):
                     write_all(copy, block)
-            self._describe(self.current, holder, name, copy)
+            self._set_attributes(self.current, holder, name, copy)
             sync_file(copy)
 
     def _finish_directory(self, index: int, *, in_bulk: bool) -> None:
-        parent, name = self._cursor.parent_of(index), self._manifest.name(index)
+        parent, name = self._context.parent_of(index), self._manifest.name(index)
         status = parent.status(name)
         if status is None:
             raise OSError(errno.ENOENT, "something else removed it during the transfer")
@@ -251,17 +249,13 @@ class Installation:
             if not has_mode:
                 parent.set_mode(name, mode)
 
-    def _sync_settled(self, index: int, *, in_bulk: bool) -> None:
-        parent = self._cursor.parent_of(index)
+    def _sync_unchanged(self, index: int, *, in_bulk: bool) -> None:
+        parent = self._context.parent_of(index)
         if in_bulk and parent.own_status().st_dev == self._device:
             return
         flags = os.O_WRONLY if os.name == "nt" else os.O_RDONLY  # Windows syncs only for a writer.
-        with (
-            suppress(PermissionError),
-            where_supported(),
-            parent.opened(self._manifest.name(index), flags) as descriptor,
-        ):
-            sync_file(descriptor)
+        with suppress(PermissionError), where_supported(), self._context.opened(index, flags) as fd:
+            sync_file(fd)
 
 
 def _moved(holder: Directory, draft: bytes, parent: Directory, name: bytes) -> bool:

@@ -6,18 +6,16 @@ It only looks. A receiver asks it before any data is sent, and again before the 
 import os
 import stat
 import sys
-import threading
 from array import array
 from dataclasses import dataclass, field
 
-from idnc_net.content.fs.directory import Directory, is_directory, is_ours
+from idnc_net.content.fs.directory import is_directory, is_ours
 from idnc_net.content.fs.files import check_running
 from idnc_net.content.fs.mounts import MountTable
-from idnc_net.content.fs.names import STAGING, cannot_store, cause, show
-from idnc_net.content.manifest import TOP, Kind, Manifest
+from idnc_net.content.fs.names import STAGING, cause, show
+from idnc_net.content.manifest import TOP, Kind
 from idnc_net.content.sink import displaced
-from idnc_net.content.sink.cursor import Cursor
-from idnc_net.errors import TransferError
+from idnc_net.content.sink.context import SinkContext
 
 _LOCKING_FLAGS = stat.UF_IMMUTABLE | stat.SF_IMMUTABLE | stat.UF_APPEND | stat.SF_APPEND
 
@@ -34,7 +32,7 @@ class Volume:
 
 
 @dataclass(slots=True)
-class _Home:
+class _Parent:
     """A directory of the manifest, as the destination has it."""
 
     status: os.stat_result | None
@@ -44,67 +42,67 @@ class _Home:
 
 
 def displaces(kind: int, old: os.stat_result) -> bool:
-    """Whether `old` is more than an older version of an entry of this kind."""
+    """Return whether `old` must be moved aside, not just replaced, by an entry of this kind."""
     if kind == Kind.DIRECTORY:
         return not is_directory(old)
     return not (stat.S_ISLNK if kind == Kind.LINK else stat.S_ISREG)(old.st_mode)
 
 
 class Obstacles:
-    """One look at the destination, whose path is `path`. Its checks raise TransferError."""
+    """Looks at the destination as it is now. Make a new one for each call of `check_all`."""
 
-    def __init__(self, path: bytes, manifest: Manifest, cursor: Cursor, staging: Directory) -> None:
-        self._path, self._manifest, self._cursor = os.path.realpath(path), manifest, cursor
-        self._staging, self._device = staging, staging.own_status().st_dev
+    def __init__(self, context: SinkContext) -> None:
+        self._context, self._manifest, self._staging = context, context.manifest, context.stage.area
+        self._path, self._device = os.path.realpath(context.path), self._staging.own_status().st_dev
         self._mounts = MountTable()
         inside = os.path.join(self._path, b"")
         self._has_mounts = any(point.startswith(inside) for point in self._mounts.points)
 
-    def check_all(self, settled: bytearray, stop: threading.Event) -> list[Volume]:
-        """Returns the file systems that the entries land on. The stage's own is the first."""
+    def check_all(self, up_to_date: bytearray) -> list[Volume]:
+        """Raise TransferError at an obstacle. Return the volumes, with the stage's own first."""
         manifest, volumes = self._manifest, {self._device: Volume()}
-        top = self._cursor.directory(TOP).own_status()
-        homes = {TOP: _Home(top, volumes.setdefault(top.st_dev, Volume()))}
+        top = self._context.directory(TOP).own_status()
+        parents = {TOP: _Parent(top, volumes.setdefault(top.st_dev, Volume()))}
         for index, kind in enumerate(manifest.kinds):
-            home = homes[manifest.parents[index]]
-            home.volume.entries.append(index)
-            if settled[index]:
+            place = parents[manifest.parents[index]]
+            place.volume.entries.append(index)
+            if up_to_date[index]:
                 continue
             old = None
-            if home.status:
-                check_running(stop)
-                old = self._look(index, home)
+            if place.status:
+                check_running(self._context.stop)
+                old = self._look(index, place)
             if kind == Kind.DIRECTORY:
                 if old and is_directory(old):
-                    homes[index] = _Home(old, volumes.setdefault(old.st_dev, Volume()))
+                    parents[index] = _Parent(old, volumes.setdefault(old.st_dev, Volume()))
                     continue
-                homes[index] = _Home(None, home.volume)
-            if old and is_same_link(manifest, index, self._cursor.parent_of(index), old):
+                parents[index] = _Parent(None, place.volume)
+            if old and is_same_link(self._context, index, old):
                 continue
-            self._check_writable(index, home)
-            home.volume.written.append(index)
+            self._check_writable(index, place)
+            place.volume.written.append(index)
             if old:
-                self._check_replaceable(index, old, home)
-                if home.volume is not volumes[self._device]:
-                    home.volume.freed[index] = old.st_size
+                self._check_replaceable(index, old, place)
+                if place.volume is not volumes[self._device]:
+                    place.volume.freed[index] = old.st_size
         return list(volumes.values())
 
     def check_displaceable(self, index: int, old: os.stat_result) -> None:
-        """`old` has the entry's name, and must move whole to the area for displaced things."""
+        """Raise TransferError unless `old`, which has the entry's name, can be displaced whole."""
         if not (
             stat.S_ISREG(old.st_mode) or stat.S_ISDIR(old.st_mode) or stat.S_ISLNK(old.st_mode)
         ):
-            raise self._refusal(
+            raise self._context.refusal(
                 index, "a device, named pipe or socket has that name, and is never replaced"
             )
         if why := self._why_immovable(index, old):
             what = "directory" if is_directory(old) else "file or link"
-            raise self._refusal(
+            raise self._context.refusal(
                 index, f"the {what} of that name cannot be displaced, as {why}; move it away"
             )
 
     def _why_immovable(self, index: int, old: os.stat_result) -> str | None:
-        parent, path = self._cursor.parent_of(index), self._full_path(index)
+        parent, path = self._context.parent_of(index), self._full_path(index)
         if is_directory(old) and (point := self._mounts.first_within(path)):
             return "it is a mount point" if point == path else f"{show(point)} is a mount point"
         area = os.path.join(self._path, STAGING, displaced.AREA)
@@ -122,38 +120,40 @@ class Obstacles:
             return f"{show(area)} is not a directory that this user may write to"
         return None
 
-    def _look(self, index: int, home: _Home) -> os.stat_result | None:
+    def _look(self, index: int, place: _Parent) -> os.stat_result | None:
         try:
-            return self._cursor.parent_of(index).status(self._manifest.name(index))
+            return self._context.status(index)
         except PermissionError as error:
-            if not (home.status and _can_be_unlocked(home.status)):
-                raise self._refusal(index, f"its directory is closed: {cause(error)}") from error
-            home.status = None
+            if not (place.status and _can_be_unlocked(place.status)):
+                raise self._context.refusal(
+                    index, f"its directory is closed: {cause(error)}"
+                ) from error
+            place.status = None
         except (OSError, ValueError):
-            pass  # A name that cannot be looked up is not there. Its trial says what is wrong.
+            pass  # A name that cannot be looked up is not there. `NameCheck` says what is wrong.
         return None
 
-    def _check_writable(self, index: int, home: _Home) -> None:
-        if home.status is None or home.found_writable:
+    def _check_writable(self, index: int, place: _Parent) -> None:
+        if place.status is None or place.found_writable:
             return
-        parent = self._cursor.parent_of(index)
+        parent = self._context.parent_of(index)
         if not parent.may_write(b"."):
-            if parent.room().read_only:
-                raise self._refusal(index, "its directory is on a read-only file system")
-            if self._manifest.parents[index] == TOP or not _can_be_unlocked(home.status):
-                raise self._refusal(index, "this user may not write to its directory")
-        home.found_writable = True
+            if parent.free_space().read_only:
+                raise self._context.refusal(index, "its directory is on a read-only file system")
+            if self._manifest.parents[index] == TOP or not _can_be_unlocked(place.status):
+                raise self._context.refusal(index, "this user may not write to its directory")
+        place.found_writable = True
 
-    def _check_replaceable(self, index: int, old: os.stat_result, home: _Home) -> None:
+    def _check_replaceable(self, index: int, old: os.stat_result, place: _Parent) -> None:
         if displaces(self._manifest.kinds[index], old):
             self.check_displaceable(index, old)
-        holder = home.status
+        holder = place.status
         if holder and holder.st_mode & stat.S_ISVTX and not (is_ours(old) or is_ours(holder)):
-            raise self._refusal(index, "another user owns that name, in a sticky directory")
+            raise self._context.refusal(index, "another user owns that name, in a sticky directory")
         if self._has_mounts and self._full_path(index) in self._mounts.points:
-            raise self._refusal(index, "the file of that name is a mount point")
+            raise self._context.refusal(index, "the file of that name is a mount point")
         if self._is_immutable(index, old):
-            raise self._refusal(index, "the file of that name is marked as immutable")
+            raise self._context.refusal(index, "the file of that name is marked as immutable")
 
     def _is_immutable(self, index: int, old: os.stat_result) -> bool:
         if sys.platform != "linux":
@@ -161,23 +161,19 @@ class Obstacles:
         # Linux does not give the flag with the status. It shows when an owner may not write.
         if not stat.S_ISREG(old.st_mode) or old.st_uid != os.geteuid() or not old.st_mode & 0o200:
             return False
-        parent, name = self._cursor.parent_of(index), self._manifest.name(index)
+        parent, name = self._context.parent_of(index), self._manifest.name(index)
         return not parent.may_write(name) and parent.status(name) is not None
 
     def _full_path(self, index: int) -> bytes:
         return os.path.join(self._path, self._manifest.path(index))
 
-    def _refusal(self, index: int, why: str) -> TransferError:
-        return cannot_store(self._manifest.path(index), why)
 
-
-def is_same_link(manifest: Manifest, index: int, parent: Directory, old: os.stat_result) -> bool:
-    """Whether `old`, which has the entry's name in `parent`, is the link that the entry is."""
-    return (
-        manifest.kinds[index] == Kind.LINK
-        and stat.S_ISLNK(old.st_mode)
-        and parent.read_link(manifest.name(index)) == manifest.target(index)
-    )
+def is_same_link(context: SinkContext, index: int, old: os.stat_result) -> bool:
+    """Return whether the entry is a link and `old`, which has its name, is the same link."""
+    manifest = context.manifest
+    if manifest.kinds[index] != Kind.LINK or not stat.S_ISLNK(old.st_mode):
+        return False
+    return context.parent_of(index).read_link(manifest.name(index)) == manifest.target(index)
 
 
 def _can_be_unlocked(directory: os.stat_result) -> bool:

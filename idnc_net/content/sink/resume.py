@@ -11,8 +11,8 @@ from collections.abc import Iterable
 
 from idnc_net.content.fs.directory import NEW_FILE, Directory
 from idnc_net.content.fs.files import write_all
-from idnc_net.content.spans import ByteSpans
 from idnc_net.protocol.payload import Span
+from idnc_net.protocol.spans import Spans
 
 FILE = b"resume"
 MAX_RECORDS = 2**16
@@ -27,29 +27,33 @@ def encode(spans: Iterable[Span]) -> bytes:
     return _HEADER + b"".join(_record(*span) for span in spans)
 
 
-def decode(data: bytes, size: int) -> ByteSpans:
+def decode(data: bytes, size: int) -> Spans:
     """The spans before the first record that is torn, damaged or outside the stream."""
     if not data.startswith(_HEADER):
-        return ByteSpans()
+        return Spans()
     body = data[len(_HEADER) : _MAX_BYTES]
     spans = []
     for start, end, check in _RECORD.iter_unpack(body[: len(body) - len(body) % _RECORD.size]):
         if check != zlib.crc32(_SPAN.pack(start, end)) or not start < end <= size:
             break
         spans.append((start, end))
-    return ByteSpans.merging(spans)
+    return Spans.merging(spans)
 
 
-def load(stage: Directory, size: int) -> ByteSpans:
+def load(stage: Directory, size: int) -> Spans:
+    """Return the spans that a stage holds of a stream of `size` bytes; empty if that is unknown."""
     try:
         with stage.opened(FILE) as descriptor:
             return decode(os.read(descriptor, _MAX_BYTES), size)
     except OSError:
-        return ByteSpans()
+        return Spans()
 
 
 class Journal:
-    """Appends a record for each window, and now and then merges them into a new file."""
+    """Keeps a stage's record. Call `add` for each window written; `spans` is all that it holds.
+
+    It appends to the file, and now and then merges the records into a new one.
+    """
 
     def __init__(self, stage: Directory, size: int) -> None:
         self.spans = load(stage, size)

@@ -19,12 +19,13 @@ from idnc_net.errors import TransferError
 from idnc_net.protocol.limits import MAX_STREAM_BYTES
 
 LOCK = b"lock"
-MAX_TWINS = 64
+MAX_DUPLICATES = 64
 """Stages with one key."""
 _STAGE_NAME = re.compile(rb"([0-9a-f]{32}|probe)-\d+")
 _SUPERSEDED = b"superseded"
+_TAKEN = (BlockingIOError, PermissionError, NotADirectoryError, IsADirectoryError)
 _CLAIM_ATTEMPTS = 100
-_TURN_SECONDS = 600.0
+_LOCK_WAIT_SECONDS = 600.0
 
 
 def staged_name(index: int) -> bytes:
@@ -32,13 +33,18 @@ def staged_name(index: int) -> bytes:
 
 
 class Stage:
-    """One transfer's directory. Each file in it is named by its index in the manifest."""
+    """The locked directory in which one transfer's files lie until they are complete.
 
-    def __init__(self, root: Directory, area: Directory, name: bytes) -> None:
-        """Lock an existing stage; BlockingIOError if it is in use. Takes over `area` on success."""
-        self.name, self.area, self._root = name, area, root
+    Get one from `claim`, and end with `release`. Each file in `directory` is named by its index in
+    the manifest. `area` is DIR/.idnc, and `root` is DIR, which stays the caller's.
+    """
+
+    def __init__(self, root: Directory, name: bytes) -> None:
+        """Lock a stage that exists. Raises BlockingIOError if it is in use."""
+        self.name, self.root = name, root
         with ExitStack() as held:
-            self.directory = held.enter_context(area.enter(name))
+            self.area = held.enter_context(root.enter(STAGING))
+            self.directory = held.enter_context(self.area.enter(name))
             lock = self.directory.open(LOCK, os.O_RDWR | os.O_CREAT)
             held.callback(os.close, lock)
             if not try_lock(lock):
@@ -46,36 +52,30 @@ class Stage:
             current = self.directory.status(LOCK)
             if current is None or not os.path.samestat(current, os.fstat(lock)):
                 raise FileNotFoundError  # Its last holder removed it while we were opening it.
-            held.enter_context(area)
             self._held = held.pop_all()
 
     @classmethod
     def claim(cls, root: Directory, key: bytes) -> Self:
-        """The first stage with this key that nobody is using, made if need be."""
+        """Lock the first stage with this key that nobody is using, making it if need be."""
         slot = 0
         # Whoever finishes last removes the area, so any step here can find it gone.
-        for _ in range(MAX_TWINS + _CLAIM_ATTEMPTS):
+        for _ in range(MAX_DUPLICATES + _CLAIM_ATTEMPTS):
             name = b"%s-%d" % (key, slot)
-            try:
-                with ExitStack() as on_failure:
-                    area = on_failure.enter_context(_make_area(root))
-                    with suppress(FileExistsError):
-                        area.make_directory(name)
-                    try:
-                        stage = cls(root, area, name)
-                    except OSError as error:
-                        if not isinstance(error, _TAKEN) and error.errno != errno.ELOOP:
-                            raise
-                        slot += 1
-                        if slot == MAX_TWINS:
-                            break
-                        continue
-                    on_failure.pop_all()
-                    with suppress(OSError):
-                        stage.directory.unlink(_SUPERSEDED)  # That was meant for its last holder.
-                    return stage
-            except FileNotFoundError:
-                continue
+            with suppress(FileNotFoundError):
+                with _make_area(root) as area, suppress(FileExistsError):
+                    area.make_directory(name)
+                try:
+                    stage = cls(root, name)
+                except OSError as error:
+                    if not isinstance(error, _TAKEN) and error.errno != errno.ELOOP:
+                        raise
+                    slot += 1
+                    if slot == MAX_DUPLICATES:
+                        break
+                    continue
+                with suppress(OSError):
+                    stage.directory.unlink(_SUPERSEDED)  # That was meant for its last holder.
+                return stage
         raise OSError(errno.EBUSY, f"no free place in {STAGING.decode()}")
 
     @property
@@ -88,24 +88,24 @@ class Stage:
         """Another transfer has delivered the same files."""
         return self.directory.status(_SUPERSEDED) is not None
 
-    def twins(self) -> list[bytes]:
-        """Other stages for the same files, in use or not."""
+    def duplicates(self) -> list[bytes]:
+        """Return the names of the other stages with the same key, in use or not."""
         prefix = self.name.rpartition(b"-")[0] + b"-"
         return sorted(n for n in self.area.names() if n.startswith(prefix) and n != self.name)
 
-    def retire_twins(self) -> None:
-        """Remove them, or have their holders do so."""
-        for name in self.twins():
-            with suppress(OSError), self.area.enter(name) as twin:
-                os.close(twin.open(_SUPERSEDED, os.O_WRONLY | os.O_CREAT))
+    def remove_duplicates(self) -> None:
+        """Remove the other stages with the same key, or mark them for their holders to remove."""
+        for name in self.duplicates():
+            with suppress(OSError), self.area.enter(name) as other:
+                os.close(other.open(_SUPERSEDED, os.O_WRONLY | os.O_CREAT))
             with suppress(OSError):
-                take(self._root, name).release(keep=False)
+                Stage(self.root, name).release(keep=False)
 
     @contextmanager
-    def turn(self, stop: threading.Event) -> Iterator[None]:
-        """One transfer at a time changes the destination, where directories can be locked."""
-        deadline = time.monotonic() + _TURN_SECONDS
-        with self._root.enter(STAGING) as area:
+    def commit_lock(self, stop: threading.Event) -> Iterator[None]:
+        """Wait until no other transfer is changing the destination, where locks exist."""
+        deadline = time.monotonic() + _LOCK_WAIT_SECONDS
+        with self.root.enter(STAGING) as area:
             with suppress(OSError):
                 while area.descriptor is not None and not try_lock(area.descriptor):
                     check_running(stop)
@@ -117,7 +117,7 @@ class Stage:
             yield
 
     def release(self, *, keep: bool) -> None:
-        """What cannot be removed now is left for `clean`."""
+        """Unlock the stage and, unless `keep`, remove it. What cannot go is left for `clean`."""
         with self._held, suppress(OSError):
             if not keep:
                 for name in self.directory.names():
@@ -126,15 +126,12 @@ class Stage:
                 self.directory.remove(LOCK)  # Last, so that nobody moves in during the clearing.
         if not keep:
             with suppress(OSError):
-                with self._root.enter(STAGING) as area:
+                with self.root.enter(STAGING) as area:
                     if os.name == "nt":  # There, a file can go only once nobody has it open.
                         with area.enter(self.name) as directory:
                             directory.remove(LOCK)
                     area.remove_if_empty(self.name)
-                self._root.remove_if_empty(STAGING)
-
-
-_TAKEN = (BlockingIOError, PermissionError, NotADirectoryError, IsADirectoryError)
+                self.root.remove_if_empty(STAGING)
 
 
 def clean(root: Directory, age: float) -> int:
@@ -143,7 +140,7 @@ def clean(root: Directory, age: float) -> int:
     for name in _stage_names(root):
         with suppress(OSError):
             if abs(time.time() - _last_written(root, name)) >= age:
-                take(root, name).release(keep=False)
+                Stage(root, name).release(keep=False)
                 removed += 1
     return removed
 
@@ -153,7 +150,7 @@ def idle_bytes(root: Directory) -> int:
     total = 0
     for name in _stage_names(root):
         with suppress(OSError):
-            stage = take(root, name)
+            stage = Stage(root, name)
             total += resume.load(stage.directory, MAX_STREAM_BYTES).total
             stage.release(keep=True)
     return total
@@ -180,16 +177,6 @@ def _stage_names(root: Directory) -> list[bytes]:
             return [name for name in area.names() if _STAGE_NAME.fullmatch(name)]
     except OSError:
         return []
-
-
-def take(root: Directory, name: bytes) -> Stage:
-    """Lock a stage that exists; BlockingIOError if it is in use."""
-    area = root.enter(STAGING)
-    try:
-        return Stage(root, area, name)
-    except BaseException:
-        area.close()
-        raise
 
 
 def _make_area(root: Directory) -> Directory:

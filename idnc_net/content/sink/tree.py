@@ -3,8 +3,8 @@
 import os
 import stat
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 
 from blake3 import blake3
 
@@ -14,24 +14,28 @@ from idnc_net.content.fs.names import cause, show
 from idnc_net.content.fs.platform_calls import start_writeback
 from idnc_net.content.manifest import TOP, Manifest
 from idnc_net.content.sink import resume, salvage, staging
-from idnc_net.content.sink.comparison import Survey
-from idnc_net.content.sink.cursor import Cursor
-from idnc_net.content.sink.fit import Fit
+from idnc_net.content.sink.comparison import Comparison
+from idnc_net.content.sink.context import SinkContext
 from idnc_net.content.sink.install import Installation
 from idnc_net.content.sink.location import Location
 from idnc_net.content.sink.obstacles import Obstacles
+from idnc_net.content.sink.preflight import Preflight
 from idnc_net.content.sink.staging import staged_name
-from idnc_net.content.spans import ByteSpans
 from idnc_net.errors import PeerError, TransferError
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.payload import Holdings, Span
+from idnc_net.protocol.spans import Spans
 
-_MAX_DONORS = 3
+_MAX_OTHER_STAGES = 3
 _WRITEBACK_BYTES = 2**20
 
 
 class TreeSink:
-    """The `Sink` for a directory. Get one from `Destination.sink`."""
+    """The `Sink` for a directory. Get one from `Destination.sink`.
+
+    Call `begin`, then `recall` and `write` in any order, then `commit`, and always `close`. Nothing
+    outside the staging area is replaced before `commit`.
+    """
 
     ordered = False
 
@@ -48,9 +52,9 @@ class TreeSink:
         self._interrupted = threading.Event()
         self._held = ExitStack()
         self._journal: resume.Journal | None = None
-        self._donors: list[tuple[Directory, ByteSpans]] = []
-        self._written = ByteSpans()
-        self._compared = ByteSpans()
+        self._resumable: list[tuple[Directory, Spans]] = []
+        self._written = Spans()
+        self._compared = Spans()
         """Bytes of up-to-date files that a window happened to carry, and that were equal."""
         self._differing: list[int] = []
         """Files that were taken as up to date until a window showed other bytes."""
@@ -61,35 +65,33 @@ class TreeSink:
         check_size(size or 0, self._max_size)
         self._manifest = entries = Manifest.decode(manifest, size)
         self._opened = bytearray(len(entries))
-        self._root = self._held.enter_context(self._location.open())
-        with self._reporting():
-            self._root_status = self._root.own_status()
-            self._stage = stage = staging.Stage.claim(self._root, _layout_key(entries))
+        root = self._held.enter_context(self._location.open())
+        try:
+            self._stage = stage = staging.Stage.claim(root, _layout_key(entries))
             self._held.callback(self._release_stage)
-            self._cursor = Cursor(self._root, entries, stage.area.own_status())
-            self._held.callback(self._cursor.close)
-            self._survey = Survey(entries, self._cursor, stage.directory, self._interrupted)
-            obstacles = Obstacles(self._path, entries, self._cursor, stage.area)
-            volumes = obstacles.check_all(self._survey.settled, self._interrupted)
-            fit = Fit(self._path, entries, self._cursor, stage, self._interrupted)
-            fit.check_names(volumes[0])
-            for volume in volumes[1:]:
-                fit.check_mount(volume)
+            self._context = context = SinkContext(self._location, entries, stage, self._interrupted)
+            self._held.callback(context.close)
+            self._comparison = Comparison(context)
+            volumes = Obstacles(context).check_all(self._comparison.up_to_date)
+            preflight = Preflight(context)
+            preflight.check_volumes(volumes)
             if size is not None:
                 self._find_staged(manifest, size)
-            kept = self._journal.spans if self._journal else ByteSpans()
-            gaps = (
-                gap for span in kept.gaps(0, size or 0) for gap in self._survey.spans.gaps(*span)
-            )
-            needed = sum(end - start for start, end in gaps)
-            fit.check_stage(volumes, needed, None if kept else self._survey.missing)
-        staged = ByteSpans.merging(span for _, spans in self._donors for span in spans)
-        settled = self._survey.spans
-        return Holdings(list(settled), [gap for span in staged for gap in settled.gaps(*span)])
+            kept = self._journal.spans if self._journal else Spans()
+            at_hand = Spans.merging([*kept, *self._comparison.spans])
+            needed = (size or 0) - at_hand.total
+            preflight.check_stage(volumes, needed, None if kept else self._comparison.missing)
+        except OSError as error:
+            raise self._failure(error, TOP) from error
+        staged = Spans.merging(span for _, spans in self._resumable for span in spans)
+        up_to_date = self._comparison.spans
+        return Holdings(
+            list(up_to_date), [gap for span in staged for gap in up_to_date.gaps(*span)]
+        )
 
     def recall(self, offset: int, into: memoryview) -> Sequence[Span]:
-        filled, end = ByteSpans(), offset + len(into)
-        for stage, spans in [(None, self._survey.spans), *self._donors]:
+        filled, end = Spans(), offset + len(into)
+        for stage, spans in [(None, self._comparison.spans), *self._resumable]:
             for held in spans.within(offset, end):
                 for left, right in filled.gaps(held[0] - offset, held[1] - offset):
                     for index, start, place in self._manifest.pieces(offset + left, offset + right):
@@ -103,13 +105,13 @@ class TreeSink:
         if offset < 0 or (size is not None and end > size):
             raise PeerError("the sender sent bytes beyond the end of the transfer")
         check_size(end, self._max_size)
-        self._location.confirm(self._root_status)
+        self._context.confirm()
         index = TOP
         try:
             for index, start, place in self._manifest.pieces(offset, end):
-                if self._survey.settled[index]:
+                if self._comparison.up_to_date[index]:
                     self._compare(index, start, data[place])
-                if not self._survey.settled[index]:
+                if not self._comparison.up_to_date[index]:
                     check_running(self._interrupted)
                     self._write(index, start, data[place])
             if self._journal:
@@ -121,27 +123,25 @@ class TreeSink:
 
     def commit(self) -> None:
         size = self._end if self._manifest.size is None else self._manifest.size
-        self._location.confirm(self._root_status)
+        self._context.confirm()
         self._check_differing()
-        if any(self._survey.spans.gaps(*gap) for gap in self._written.gaps(0, size)):
+        if any(self._comparison.spans.gaps(*gap) for gap in self._written.gaps(0, size)):
             raise TransferError("the transfer ended before all of its bytes had arrived")
-        installation = Installation(
-            self._manifest, self._survey, self._stage, self._cursor, self._interrupted
-        )
-        self._cursor.close()  # The directory that it holds may have been moved away since.
+        installation = Installation(self._context, self._comparison)
+        self._context.close()  # The directory that it holds may have been moved away since.
         try:
-            installation.run(size, self._last_check)
+            installation.run(size)
         except OSError as error:
             raise self._failure(error, installation.current) from error
         finally:
             self.notices = installation.displacement.notices
-        self._location.confirm(self._root_status)
+        self._context.confirm()
         self.names = tuple(map(os.fsdecode, self._manifest.top_names()))
         self.changed_paths = installation.changed_paths
-        self.assumed_bytes = self._survey.assumed_bytes(self._compared)
+        self.assumed_bytes = self._comparison.assumed_bytes(self._compared)
         self._worth_keeping = False
         with suppress(OSError):
-            self._stage.retire_twins()
+            self._stage.remove_duplicates()
         self._held.close()  # Before anyone is told "complete" and looks at the directory.
 
     def interrupt(self) -> None:
@@ -153,24 +153,17 @@ class TreeSink:
 
     def _find_staged(self, manifest: bytes, size: int) -> None:
         self._journal = resume.Journal(self._stage.directory, size)
-        if size - self._survey.spans.total >= salvage.WORTHWHILE_BYTES:
-            salvage.label(self._stage, manifest, size)
-            salvage.adopt(self._root, self._stage, self._manifest, self._journal)
-        self._donors.append((self._stage.directory, ByteSpans.merging(self._journal.spans)))
+        if size - self._comparison.spans.total >= salvage.WORTHWHILE_BYTES:
+            salvage.save_manifest(self._stage, manifest, size)
+            salvage.take_over_files(self._stage, self._manifest, self._journal)
+        self._resumable.append((self._stage.directory, Spans.merging(self._journal.spans)))
         # A restarted sender's new transfer can begin while the old one still holds its stage.
-        for name in self._stage.twins()[:_MAX_DONORS]:
+        for name in self._stage.duplicates()[:_MAX_OTHER_STAGES]:
             with suppress(OSError):
-                twin = self._held.enter_context(self._stage.area.enter(name))
-                self._donors.append((twin, resume.load(twin, size)))
+                other = self._held.enter_context(self._stage.area.enter(name))
+                self._resumable.append((other, resume.load(other, size)))
         # The run that got furthest is the latest, so its bytes are the likeliest to be right.
-        self._donors.sort(key=lambda donor: -donor[1].total)
-
-    def _last_check(self) -> Obstacles:
-        """The destination may have changed during the transfer, or the wait for our turn."""
-        self._location.confirm(self._root_status)
-        obstacles = Obstacles(self._path, self._manifest, self._cursor, self._stage.area)
-        obstacles.check_all(self._survey.settled, self._interrupted)
-        return obstacles
+        self._resumable.sort(key=lambda found: -found[1].total)
 
     def _compare(self, index: int, start: int, data: memoryview) -> None:
         """Stop taking a file as up to date if these verified bytes are not the ones that it has."""
@@ -181,7 +174,7 @@ class TreeSink:
         if ours == data:
             self._compared.add(base + start, base + start + len(data))
             return
-        self._survey.unsettle(index)
+        self._comparison.mark_different(index)
         self._differing.append(index)
         # What earlier windows held of it was not staged then. The equal parts can be copied.
         self._written.remove(base, end)
@@ -191,8 +184,8 @@ class TreeSink:
             if self._read(None, index, left - base, part) == len(part):
                 self._write(index, left - base, part)
                 copied.append((left, right))
-        status = self._cursor.parent_of(index).status(self._manifest.name(index))
-        if status and self._survey.is_untouched(index, status):
+        status = self._context.status(index)
+        if status and self._comparison.is_untouched(index, status):
             for span in copied:
                 self._written.add(*span)
 
@@ -209,10 +202,7 @@ class TreeSink:
     def _read(self, stage: Directory | None, index: int, start: int, into: memoryview) -> int:
         check_running(self._interrupted)
         try:
-            if stage is None:
-                file = self._cursor.parent_of(index).opened(self._manifest.name(index))
-            else:
-                file = stage.opened(staged_name(index))
+            file = stage.opened(staged_name(index)) if stage else self._context.opened(index)
             with file as descriptor:
                 return read_at(descriptor, start, into)
         except OSError:
@@ -245,13 +235,6 @@ class TreeSink:
             keep = self._worth_keeping and self._stage.directory.status(resume.FILE) is not None
             keep = keep and not self._stage.superseded
         self._stage.release(keep=keep)
-
-    @contextmanager
-    def _reporting(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise self._failure(error, TOP) from error
 
     def _failure(self, error: OSError, index: int) -> TransferError:
         self._location.open().close()  # If the disk has gone, that is the cause to name.

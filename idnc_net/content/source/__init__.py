@@ -1,1 +1,1 @@
-"""The sender's files: finding, reading and watching them. Start reading at `tree`."""
+"""Reads a tree for sending. `send` starts at `tree.TreeSource`, `serve` at `watch.TreeWatch`."""

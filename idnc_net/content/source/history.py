@@ -3,21 +3,24 @@
 import math
 from dataclasses import dataclass
 
-from idnc_net.content.source.capture import Capture
+from idnc_net.content.fs.files import COARSEST_TIME
+from idnc_net.content.source.snapshot import Snapshot
 
-MEMORY = 600.0
+FORGET_SECONDS = 600.0
 """Seconds without a change after which an entry counts as one that never changed."""
 _LONGEST_REST = 60.0
-_FIRST_PATIENCE, _LONGEST_PATIENCE = 5, 30
-"""In rescans."""
+_FIRST_DELAY, _LONGEST_DELAY = 5, 30
+"""The bounds of `History.retry_delay`, counted in rescans."""
 _BYTES_PER_SECOND = 10**7
 """A busy file is sent at no more than this on average. One that grows faster is being copied in."""
-_COARSEST_TIME = 2 * 10**9  # FAT's, in nanoseconds.
 
 
 @dataclass(slots=True)
 class History:
-    """Times are seconds on the watcher's clock, except `latest_time`."""
+    """What `TreeWatch` knows of one changed entry. It calls `change` at each change that it sees.
+
+    Times are seconds on the watcher's clock, except `latest_time`.
+    """
 
     changed_at: float
     index: int | None = None
@@ -34,13 +37,13 @@ class History:
     grew: bool = False
     latest_time: float = -math.inf
     """The latest modification time that it has had, in nanoseconds."""
-    doubted: bool = False
+    needs_digest: bool = False
     """A receiver may hold other content under the same size and time."""
-    broke: bool = False
+    failed_transfer: bool = False
     """It has ended a transfer, by changing or by being unreadable."""
-    capture: Capture | None = None
+    snapshot: Snapshot | None = None
     """The state to send. None for the file as it is on disk."""
-    trial: Capture | None = None
+    earlier_snapshot: Snapshot | None = None
     """An earlier state of a large file, which shows whether the file only grows."""
     left_out: bool = False
     warned: bool = False
@@ -57,21 +60,21 @@ class History:
 
     def describe(self, size: int, time: int) -> None:
         """Note a file's new size and modification time."""
-        margin = _COARSEST_TIME if size == self.size else 0
-        self.doubted = time <= self.latest_time + margin
+        margin = COARSEST_TIME if size == self.size else 0
+        self.needs_digest = time <= self.latest_time + margin
         self.grew, self.size, self.latest_time = size > self.size, size, max(time, self.latest_time)
 
     def has_rested(self, now: float, least: float) -> bool:
         """Whether it has been still for clearly longer than it usually is between changes."""
-        usual = min(3 * self.gap, MEMORY if self.broke else _LONGEST_REST)
+        usual = min(3 * self.gap, FORGET_SECONDS if self.failed_transfer else _LONGEST_REST)
         return now > self.changed_at and now - self.changed_at >= max(least, usual)
 
-    def patience(self, rescan: float) -> float:
+    def retry_delay(self, rescan: float) -> float:
         """How long to leave a busy entry alone. It doubles, so that a log causes few transfers."""
-        rescans = min(_FIRST_PATIENCE << min(self.streak, 8), _LONGEST_PATIENCE)
+        rescans = min(_FIRST_DELAY << min(self.streak, 8), _LONGEST_DELAY)
         return max(rescans * rescan, self.size / _BYTES_PER_SECOND)
 
     def is_due(self, now: float, rescan: float) -> bool:
         """Whether it should be sent although it has not come to rest."""
         since = self.taken_at if now > self.changed_at else self.waiting_since
-        return since is not None and now - since >= self.patience(rescan)
+        return since is not None and now - since >= self.retry_delay(rescan)

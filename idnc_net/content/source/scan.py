@@ -1,13 +1,20 @@
-"""Walks the paths to send and lists what it finds."""
+"""Walks the paths to send, and lists what it finds except what `--exclude` names."""
 
 import errno
+import fnmatch
 import os
+import re
 import stat
 import threading
-from collections.abc import Callable, Sequence
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from idnc_net.content.fs import files
+from idnc_net.content.fs.directory import Directory
 from idnc_net.content.fs.files import check_running, reading, stamp
 from idnc_net.content.fs.names import cause, means_staging, show
 from idnc_net.content.fs.platform_calls import device_size
@@ -17,19 +24,108 @@ from idnc_net.content.manifest import (
     MAX_NAME,
     MAX_PATH,
     MODE_BITS,
+    Columns,
     Kind,
+    Manifest,
     too_many_entries,
 )
-from idnc_net.content.source.exclusion import Exclusion
-from idnc_net.content.source.listing import Listing
 from idnc_net.errors import InputError
 
 
-class TreeScan:
-    """The entries under some paths, in the manifest's order.
+@dataclass
+class Listing:
+    """What a scan found: the entries for a manifest, and where and in what state each one was.
 
-    An entry that cannot be sent raises InputError. If `tolerant`, one below the paths themselves
-    is left out instead, with a warning.
+    Add no entry after the first use of `entries`.
+    """
+
+    base: bytes
+    """The directory that relative origins start from."""
+    named: bool = False
+    """Whether the user named the top-level entries, rather than the directory that holds them."""
+    origins: dict[bytes, bytes] = field(default_factory=dict)
+    """The local path of each top-level name, as the user wrote it."""
+    columns: Columns = field(default_factory=Columns)
+    stamps: "array[int]" = field(default_factory=lambda: array("q"))
+    """For each entry, a number that changes with it. For a file it is `files.stamp`."""
+    inodes: "array[int]" = field(default_factory=lambda: array("q"))
+    """The hash of each inode number. Some file systems, such as exFAT, renumber at any time."""
+
+    def __len__(self) -> int:
+        return len(self.stamps)
+
+    @cached_property
+    def entries(self) -> Manifest:
+        return Manifest(self.columns)
+
+    def origin(self, index: int) -> bytes:
+        """The entry's local path, for messages."""
+        top, slash, rest = self.entries.path(index).partition(b"/")
+        return self.origins[top] + slash + rest
+
+    def location(self, index: int) -> bytes:
+        """The entry's local path, whatever the current directory is by now."""
+        return os.path.join(self.base, self.origin(index))
+
+    @contextmanager
+    def opened(self, index: int) -> Iterator[int]:
+        """Open a file without following a link that has been put on its way since the scan.
+
+        Otherwise whoever can write to the tree could have any file that we can read sent out.
+        """
+        top, *names = self.entries.path(index).split(b"/")
+        start = os.path.join(self.base, self.origins[top])
+        if not self.named:
+            start, names = os.path.dirname(start), [top, *names]
+        with ExitStack() as stack:
+            if not names:
+                yield stack.enter_context(reading(start))
+                return
+            directory = stack.enter_context(Directory.at(start))
+            for name in names[:-1]:
+                with directory as above:
+                    directory = stack.enter_context(above.enter(name))
+            yield stack.enter_context(directory.opened(names[-1]))
+
+
+class Exclusion:
+    """The shell patterns of `--exclude`.
+
+    One without a slash matches a name anywhere. One with a slash matches the end of a path; a
+    leading `/` or `./` ties it to the directory being sent. A trailing slash means directories.
+    """
+
+    def __init__(self, patterns: Iterable[str]) -> None:
+        self._rules: list[tuple[re.Pattern[str], bool, bool]] = []
+        for pattern in [patterns] if isinstance(patterns, str) else patterns:
+            anchored = pattern.startswith(("/", "./"))
+            body = pattern.removeprefix("./").strip("/")
+            if not body:
+                raise InputError(f"the exclude pattern {pattern!r} names nothing")
+            expression = ("" if anchored else "(?s:.*/)?") + fnmatch.translate(body)
+            by_path = anchored or "/" in body
+            self._rules.append((re.compile(expression), by_path, pattern.endswith("/")))
+
+    def __bool__(self) -> bool:
+        return bool(self._rules)
+
+    def matches(self, path: bytes, inner: bytes, is_directory: bool) -> bool:
+        """`path` is where the entry would land; `inner` is its path in the directory being sent."""
+        paths = os.fsdecode(path), os.fsdecode(inner)
+        name = paths[0].rpartition("/")[2]
+        return any(
+            any(map(rule.match, paths)) if by_path else rule.match(name)
+            for rule, by_path, only_directories in self._rules
+            if is_directory or not only_directories
+        )
+
+
+class TreeScan:
+    """Lists the entries under some paths into `listing`. The constructor does the work.
+
+    With `contents` it lists what is inside the paths, not the paths themselves. An entry that
+    cannot be sent raises InputError. If `tolerant`, one below the paths is left out instead, with a
+    warning.
     """
 
     def __init__(

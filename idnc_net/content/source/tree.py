@@ -1,13 +1,14 @@
 """Files and directories as a manifest and one stream.
 
 A receiver must get each file in a state that it really had. A file's status cannot tell a write
-from a `chmod`, so a new status only raises a doubt. The doubt is settled by reading again what has
-been read of that file, and comparing it with the digests that the protocol needed anyway.
+from a `chmod`, so a file with a new status has not always changed. To find out, what has been read
+of it is read again and compared with the digests that the protocol needed anyway.
 """
 
 import os
 import stat
 import threading
+from bisect import bisect_left, insort
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -18,21 +19,57 @@ from blake3 import blake3
 from idnc_net.content.fs.files import check_running, digest_of, read_at, reading, stamp
 from idnc_net.content.fs.names import cause, show
 from idnc_net.content.manifest import DIGEST_BYTES, Kind, ManifestError
-from idnc_net.content.source.capture import Capture
-from idnc_net.content.source.exclusion import Exclusion
-from idnc_net.content.source.ledger import Ledger
-from idnc_net.content.source.listing import Listing
-from idnc_net.content.source.scan import TreeScan
-from idnc_net.content.spans import ByteSpans
+from idnc_net.content.source.scan import Exclusion, Listing, TreeScan
+from idnc_net.content.source.snapshot import Snapshot
 from idnc_net.errors import InputError, TransferError
 from idnc_net.protocol.payload import Span
 from idnc_net.protocol.sender.supply.stored import FileSupply
 from idnc_net.protocol.sender.window import SentWindow
+from idnc_net.protocol.spans import Spans
 
+MAX_READS = 2**16
+"""About 15 MiB of memory. At the default window, that covers several hundred GiB."""
 _COMPARISONS = 3
 """How often the same bytes are compared while a file's status goes on changing."""
 _LEARNED_FILES = 50_000
 _CHUNK = 2**20
+
+
+class ReadLog:
+    """The digest of each span that was read, for up to `MAX_READS` spans. It is thread-safe."""
+
+    def __init__(self) -> None:
+        self.newest: Span | None = None
+        """The span of the latest read, unless it had been read before."""
+        self._digests: dict[Span, bytes] = {}
+        self._spans: list[Span] = []
+        self._longest = 0
+        self._forgotten: Span | None = None  # Encloses every read that found no room.
+        self._lock = threading.Lock()
+
+    def add(self, span: Span, digest: bytes) -> bool:
+        """Note a read. False if the same span had other bytes before."""
+        with self._lock:
+            self.newest = None if span in self._digests else span
+            if span in self._digests:
+                return self._digests[span] == digest
+            if len(self._spans) < MAX_READS:
+                self._digests[span] = digest
+                self._longest = max(self._longest, span[1] - span[0])
+                insort(self._spans, span)
+            else:
+                start, end = self._forgotten or span
+                self._forgotten = min(start, span[0]), max(end, span[1])
+            return True
+
+    def touching(self, start: int, end: int) -> dict[Span, bytes] | None:
+        """The reads that took any of these bytes. None if one may have been forgotten."""
+        with self._lock:
+            if self._forgotten and self._forgotten[0] < end and start < self._forgotten[1]:
+                return None
+            first = bisect_left(self._spans, (start - self._longest, 0))
+            spans = self._spans[first : bisect_left(self._spans, (end, 0))]
+            return {span: self._digests[span] for span in spans if span[1] > start}
 
 
 class FileError(TransferError):
@@ -44,26 +81,27 @@ class FileError(TransferError):
 
 
 class ListedSource:
-    """The `Source` for a listing. Files in `captures` are sent as they were captured.
+    """The `Source` for a listing. Call `encode_manifest` before the protocol gets it.
 
-    `standing` is for a sender that sends every change afterwards. It lets a file with a new time
-    pass if the bytes read so far are the same, where otherwise the whole file must be.
+    Files in `snapshots` are sent as they were then. `serving` is for a sender that sends every
+    change afterwards. It lets a file with a new time pass if the bytes read so far are the same,
+    where otherwise the whole file must be.
     """
 
     def __init__(
-        self, listing: Listing, captures: Mapping[int, Capture], *, standing: bool
+        self, listing: Listing, snapshots: Mapping[int, Snapshot], *, serving: bool
     ) -> None:
         self.listing = listing
         self.size = listing.entries.offsets[-1]
         self.fault: FileError | None = None
         """What made a `read` fail."""
-        self._entries, self._captures, self._standing = listing.entries, captures, standing
+        self._entries, self._snapshots, self._serving = listing.entries, snapshots, serving
         self._stamps, self._inodes = listing.stamps[:], listing.inodes[:]  # As last accepted.
-        self._ledger = Ledger()
+        self._reads = ReadLog()
         self._learned: dict[int, bytes] = {}
         self._interrupted = threading.Event()
 
-    def seal(self) -> None:
+    def encode_manifest(self) -> None:
         """Make the manifest, once the listing has all its digests. Raises ManifestError."""
         self.manifest = self.listing.columns.encode()
 
@@ -74,15 +112,15 @@ class ListedSource:
     def read_and_digest(self, offset: int, into: memoryview) -> bytes:
         """Fill `into` and return its BLAKE3 hash. Raises FileError."""
         try:
-            doubts = self._fill(offset, into)
+            restamped = self._fill(offset, into)
             span, digest = (offset, offset + len(into)), blake3(into).digest()
-            if not self._ledger.add(span, digest):
+            if not self._reads.add(span, digest):
                 # A write through a memory map can leave the status as it was.
                 pieces = self._entries.pieces(*span)
-                if suspects := list(doubts) or [i for i, _, _ in pieces if self._is_watched(i)]:
+                if suspects := list(restamped) or [i for i, _, _ in pieces if self._is_watched(i)]:
                     raise self._changed(*suspects)
-            if doubts:
-                self._settle(doubts)
+            if restamped:
+                self._accept_or_raise(restamped)
         except FileError as error:
             self.fault = error
             raise
@@ -94,7 +132,7 @@ class ListedSource:
         kind, size = self._entries.kinds[index], self._entries.sizes[index]
         if kind not in (Kind.FILE, Kind.IMAGE):
             return bytes(DIGEST_BYTES)
-        if index in self._captures:
+        if index in self._snapshots:
             hasher = blake3()
             for start in range(0, size, _CHUNK):
                 check_running(stop)
@@ -121,7 +159,7 @@ class ListedSource:
         `compared` collects the reads that were found to be the same, for calls about other files.
         """
         try:
-            known = self.digest(index, stop) if index in self._captures else self._known(index)
+            known = self.digest(index, stop) if index in self._snapshots else self._known(index)
             if known:
                 return self._hash_now(index, stop) == known
             reads = self._reads_of(index)
@@ -146,35 +184,35 @@ class ListedSource:
         self, offset: int, into: memoryview, *, careful: bool = False
     ) -> dict[int, os.stat_result]:
         """Read part of the stream. Returns the files whose status is not the accepted one."""
-        doubts = {}
+        restamped = {}
         for index, start, place in self._entries.pieces(offset, offset + len(into)):
             check_running(self._interrupted)
             status = self._read_file(index, start, into[place], careful=careful)
             if status and (stamp(status), hash(status.st_ino)) != self._accepted(index):
-                doubts[index] = status
-        return doubts
+                restamped[index] = status
+        return restamped
 
     def _read_file(
         self, index: int, start: int, into: memoryview, *, careful: bool = False
     ) -> os.stat_result | None:
         """Returns the status after the read, if it can say anything about the bytes."""
-        capture = self._captures.get(index)
-        if capture and capture.copy is not None:
-            into[:] = memoryview(capture.copy)[start : start + len(into)]
+        snapshot = self._snapshots.get(index)
+        if snapshot and snapshot.copy is not None:
+            into[:] = memoryview(snapshot.copy)[start : start + len(into)]
             return None
         with self._opened(index, careful=careful) as descriptor:
-            if capture:
-                whole = capture.read(descriptor, start, into)
+            if snapshot:
+                whole = snapshot.read(descriptor, start, into)
             else:
                 whole = read_at(descriptor, start, into) == len(into)
             if not whole:
                 raise self._changed(index)
             return os.fstat(descriptor) if self._is_watched(index) else None
 
-    def _settle(self, doubts: Mapping[int, os.stat_result]) -> None:
+    def _accept_or_raise(self, restamped: Mapping[int, os.stat_result]) -> None:
         """Accept the new status of files whose content is the same, or raise."""
         reads: dict[Span, bytes] = {}
-        for index, status in doubts.items():
+        for index, status in restamped.items():
             own, known = self._reads_of(index), self._known(index)
             if not stat.S_ISREG(status.st_mode) or status.st_size != self._entries.sizes[index]:
                 raise self._changed(index)
@@ -185,26 +223,26 @@ class ListedSource:
             reads |= own
         for _ in range(_COMPARISONS):
             if not self._read_the_same(reads, self._interrupted):
-                raise self._changed(*doubts)
-            if all(stamp(self._status(index)) == stamp(doubts[index]) for index in doubts):
+                raise self._changed(*restamped)
+            if all(stamp(self._status(index)) == stamp(restamped[index]) for index in restamped):
                 break
-        for index, status in doubts.items():
+        for index, status in restamped.items():
             self._stamps[index], self._inodes[index] = stamp(status), hash(status.st_ino)
 
     def _may_be_the_same(self, index: int, status: os.stat_result) -> bool:
         """A new time suggests a write, so it takes more than the bytes that were just read."""
         if not self._has_new_time(index, status):
             return True
-        if self._standing and hash(status.st_ino) == self._inodes[index]:
+        if self._serving and hash(status.st_ino) == self._inodes[index]:
             return True
-        return self._covers(self._reads_of(index, but=self._ledger.newest) or {}, index)
+        return self._covers(self._reads_of(index, but=self._reads.newest) or {}, index)
 
     def _reads_of(self, index: int, but: Span | None = None) -> dict[Span, bytes] | None:
-        reads = self._ledger.touching(*self._entries.offsets[index : index + 2])
+        reads = self._reads.touching(*self._entries.offsets[index : index + 2])
         return reads and {span: digest for span, digest in reads.items() if span != but}
 
     def _covers(self, reads: Iterable[Span], index: int) -> bool:
-        return not ByteSpans.merging(reads).gaps(*self._entries.offsets[index : index + 2])
+        return not Spans.merging(reads).gaps(*self._entries.offsets[index : index + 2])
 
     def _read_the_same(self, reads: Mapping[Span, bytes], stop: threading.Event) -> bool:
         for (start, end), digest in reads.items():
@@ -235,7 +273,7 @@ class ListedSource:
         return not same and status.st_mtime_ns != self._entries.times[index]
 
     def _is_watched(self, index: int) -> bool:
-        return self._entries.kinds[index] == Kind.FILE and index not in self._captures
+        return self._entries.kinds[index] == Kind.FILE and index not in self._snapshots
 
     @contextmanager
     def _opened(self, index: int, *, careful: bool = True) -> Iterator[int]:
@@ -250,7 +288,7 @@ class ListedSource:
 
     def _changed(self, *indexes: int) -> FileError:
         which = show(self.listing.origin(indexes[0])) + (" or a file near it" * (len(indexes) > 1))
-        advice = "" if self._standing else "; send it again when nothing writes to it"
+        advice = "" if self._serving else "; send it again when nothing writes to it"
         return FileError(f"{which} changed while it was being sent{advice}", indexes)
 
 
@@ -269,11 +307,11 @@ class TreeSource(ListedSource):
     ) -> None:
         try:
             listing = TreeScan(paths, Exclusion(exclude), contents, warn, stop).listing
-            super().__init__(listing, {}, standing=False)
+            super().__init__(listing, {}, serving=False)
             if checksum:
                 for index in range(len(listing)):
                     listing.columns.digests += self.digest(index, stop)
-            self.seal()
+            self.encode_manifest()
         except ManifestError as error:
             raise InputError(str(error)) from error
 

@@ -1,9 +1,10 @@
 """Follows a served directory from scan to scan, and decides what the next transfer holds.
 
-A changed entry waits until it has come to rest. One that never does is captured now and then, and
-sent only when no receiver is at work. `offer.py` turns the outcome into a source.
+A changed entry waits until it has come to rest. One that never does gets a snapshot now and then,
+which is sent only when no receiver is at work. `selection.py` turns the outcome into a source.
 """
 
+import os
 import threading
 import time
 from collections.abc import Iterable
@@ -11,23 +12,48 @@ from contextlib import suppress
 from enum import IntEnum
 from pathlib import Path
 
+from idnc_net.content.fs.mounts import MountTable
 from idnc_net.content.fs.names import cause, show
-from idnc_net.content.manifest import Kind, ManifestError
-from idnc_net.content.source.capture import Capture, copy_of, digests_of
-from idnc_net.content.source.exclusion import Exclusion
-from idnc_net.content.source.history import MEMORY, History
-from idnc_net.content.source.listing import Listing, pair_up
-from idnc_net.content.source.mount_guard import MountGuard
-from idnc_net.content.source.offer import Offer, room_for_copies, was_just_written
-from idnc_net.content.source.scan import TreeScan
+from idnc_net.content.manifest import Kind, ManifestError, pair_up
+from idnc_net.content.source.history import FORGET_SECONDS, History
+from idnc_net.content.source.scan import Exclusion, Listing, TreeScan
+from idnc_net.content.source.selection import Selection, room_for_copies, was_just_written
+from idnc_net.content.source.snapshot import Snapshot, copy_of, digests_of
 from idnc_net.content.source.tree import ListedSource
 from idnc_net.errors import IdncError, InputError
 from idnc_net.protocol.payload import Span
 
 LARGEST_COPY = 16 * 2**20
-_LARGEST_RIDER = 2**20
+_LARGEST_EXTRA = 2**20
 """A busy file up to this size goes along with any transfer that begins anyway."""
 _REST_BEFORE_INTERRUPTING = 1.0
+
+
+class MountGuard:
+    """Notices when the disk that holds the served directory has been unmounted.
+
+    It goes by the mount point, because a disk can come back under another device number. A path
+    that leads somewhere else than before was re-pointed on purpose, and starts afresh.
+    """
+
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._place = self._point = b""
+
+    def check(self) -> None:
+        """Raise InputError while the mount that the directory lay on is missing."""
+        try:
+            place = os.fsencode(os.path.realpath(self._directory))
+        except (OSError, ValueError):
+            return  # The scan says what is wrong with the path.
+        point = MountTable().point_of(place)
+        if place == self._place and len(point) < len(self._point):
+            raise InputError(
+                f"{show(self._directory)} is not what it was: "
+                f"the disk at {show(self._point)} is no longer mounted"
+            )
+        if os.path.isdir(place):
+            self._place, self._point = place, point
 
 
 class Urgency(IntEnum):
@@ -42,13 +68,17 @@ class Urgency(IntEnum):
 
 
 class TreeWatch:
-    """Call `look` now and then, and `offer` for each transfer. Both block until done or `stop`."""
+    """Tells when a directory needs sending again, and makes the source for that.
+
+    Call `look` now and then and read `urgency`; call `offer` to begin a transfer. Both block until
+    they are done or `stop` is set.
+    """
 
     def __init__(
         self, directory: Path, exclude: Iterable[str], *, checksum: bool, rescan: float
     ) -> None:
         self.urgency = Urgency.NONE
-        self.unsettled = False
+        self.changing = False
         """The last look saw something begin to change, so it is worth looking again soon."""
         self.scan_seconds = 0.0
         """How long the last look took to list and compare, without reading any file."""
@@ -59,7 +89,7 @@ class TreeWatch:
         self._checksum, self._rescan = checksum, rescan
         self._guard = MountGuard(directory)
         self._seen: Listing | None = None
-        self._offer: Offer | None = None
+        self._selection: Selection | None = None
         self._histories: dict[bytes, History] = {}
         self._compared: set[Span] = set()  # What the current look has read again.
         self._unreadable = 0
@@ -69,7 +99,7 @@ class TreeWatch:
     @property
     def skipped(self) -> int:
         """How many entries the offer lacks because they cannot be read or are still changing."""
-        return self._unreadable + (self._offer.held_back if self._offer else 0)
+        return self._unreadable + (self._selection.held_back if self._selection else 0)
 
     @property
     def _given_up(self) -> int:
@@ -86,12 +116,12 @@ class TreeWatch:
         try:
             listing = self._scan()
         except IdncError:
-            if self._offer:  # The directory as a whole was at fault, not the file being read.
-                self._offer.source.fault = None
+            if self._selection:  # The directory as a whole was at fault, not the file being read.
+                self._selection.source.fault = None
             raise
-        self.unsettled, self._compared = False, set()
+        self.changing, self._compared = False, set()
         if self._seen is None:
-            self.unsettled = was_just_written(listing)
+            self.changing = was_just_written(listing)
         elif (listing.stamps, listing.columns) != (self._seen.stamps, self._seen.columns):
             self._note_changes(self._seen, listing, now)
         self._seen, self.scan_seconds = listing, time.monotonic() - began
@@ -100,20 +130,22 @@ class TreeWatch:
         if idle and self.urgency:  # A second round lets small busy files share the transfer.
             self._review(now, idle=idle)
         if self._given_up != given_up:
-            self._raise(Urgency.WHEN_IDLE)
+            self._raise_urgency(Urgency.WHEN_IDLE)
 
     def offer(self, now: float) -> ListedSource:
         """The source for a new transfer, as of the last look. Raises InputError."""
         assert self._seen is not None
         while True:
             try:
-                offer = Offer(self._seen, self._histories, self._checksum, self._offer, self.stop)
+                selection = Selection(
+                    self._seen, self._histories, self._checksum, self._selection, self.stop
+                )
             except ManifestError as error:
                 raise InputError(str(error)) from error
-            self._offer = offer
-            if not offer.source.fault:
+            self._selection = selection
+            if not selection.source.fault:
                 self.urgency = Urgency.NONE
-                return offer.source
+                return selection.source
             self._note_fault(self._seen, now)
 
     def _scan(self) -> Listing:
@@ -131,20 +163,20 @@ class TreeWatch:
         return scan.listing
 
     def _review(self, now: float, *, idle: bool) -> None:
-        room = room_for_copies(h.capture for h in self._histories.values())
+        room = room_for_copies(h.snapshot for h in self._histories.values())
         for path, history in list(self._histories.items()):
             if history.index is not None and history.waiting_since is not None:
                 room -= self._consider(path, history, now, idle=idle, room=room)
-            elif now - history.changed_at > MEMORY:
-                history.capture = None
-                if history.index is None or not history.doubted:
+            elif now - history.changed_at > FORGET_SECONDS:
+                history.snapshot = None
+                if history.index is None or not history.needs_digest:
                     del self._histories[path]
 
     def _note_changes(self, old: Listing, new: Listing, now: float) -> None:
-        for path, before, after in pair_up(old, new):
+        for path, before, after in pair_up(old.entries, new.entries):
             if before is None or after is None or old.stamps[before] != new.stamps[after]:
                 history = self._history(path, old, before, now)
-                self.unsettled |= history.waiting_since is None
+                self.changing |= history.waiting_since is None
                 history.change(now)
                 if after is None:
                     self._note_absence(path, history)
@@ -154,31 +186,31 @@ class TreeWatch:
                 self._histories[path].index = after
 
     def _note_absence(self, path: bytes, history: History) -> None:
-        history.capture = history.trial = None
+        history.snapshot = history.earlier_snapshot = None
         history.left_out = False
         if self._offered(path) is not None:
-            self._raise(Urgency.WHEN_IDLE)
-        elif not history.doubted and not history.taken:  # A passing file that nobody was sent.
+            self._raise_urgency(Urgency.WHEN_IDLE)
+        elif not history.needs_digest and not history.taken:  # A passing file that nobody was sent.
             del self._histories[path]
 
     def _note_fault(self, listing: Listing, now: float) -> None:
         """Hold back the files that the last offer failed on."""
-        if self._offer is None or self._offer.source.fault is None:
+        if self._selection is None or self._selection.source.fault is None:
             return
-        source = self._offer.source
-        for failed in self._offer.source.fault.indexes:
+        source = self._selection.source
+        for failed in self._selection.source.fault.indexes:
             path = source.listing.entries.path(failed)
             if (index := listing.entries.find(path)) is not None:
                 history = self._history(path, listing, index, now)
                 history.change(now)
-                history.index, history.broke, history.capture = index, True, None
-                self.unsettled = True
+                history.index, history.failed_transfer, history.snapshot = index, True, None
+                self.changing = True
         source.fault = None
 
     def _history(self, path: bytes, listing: Listing, index: int | None, now: float) -> History:
         if path not in self._histories:
             history = self._histories[path] = History(now)
-            history.capture = self._offer.captures.get(path) if self._offer else None
+            history.snapshot = self._selection.snapshots.get(path) if self._selection else None
             if index is not None and listing.columns.kinds[index] == Kind.FILE:
                 history.describe(listing.columns.sizes[index], listing.columns.times[index])
         return self._histories[path]
@@ -187,43 +219,53 @@ class TreeWatch:
         """Take a waiting entry for the next transfer if it is time. Returns the memory used."""
         assert self._seen is not None and history.index is not None
         rested = history.has_rested(now, 0 if idle else _REST_BEFORE_INTERRUPTING)
-        rides_along = self.urgency and history.streak and history.size <= _LARGEST_RIDER
-        due = self._offer is None or (idle and (rides_along or history.is_due(now, self._rescan)))
+        added_anyway = self.urgency and history.streak and history.size <= _LARGEST_EXTRA
+        due = self._selection is None or (
+            idle and (added_anyway or history.is_due(now, self._rescan))
+        )
         is_file = self._seen.columns.kinds[history.index] == Kind.FILE
         if now < history.retry_at or not (rested or due):
-            exposed = is_file and history.gap and not (history.capture and history.capture.durable)
+            exposed = (
+                is_file and history.gap and not (history.snapshot and history.snapshot.durable)
+            )
             if exposed and self._offered(path) is not None:  # A newcomer would run into it.
-                self._raise(Urgency.WHEN_IDLE)
+                self._raise_urgency(Urgency.WHEN_IDLE)
             return 0
-        capture, still = None, now > history.changed_at
-        if is_file and (not still or history.broke or history.taken):
-            capture = self._capture(history, now, rested=rested, most=min(room, LARGEST_COPY))
-            if capture is None:
-                history.retry_at = now + history.patience(self._rescan)
+        snapshot, still = None, now > history.changed_at
+        if is_file and (not still or history.failed_transfer or history.taken):
+            snapshot = self._take_snapshot(
+                history, now, rested=rested, most=min(room, LARGEST_COPY)
+            )
+            if snapshot is None:
+                history.retry_at = now + history.retry_delay(self._rescan)
                 history.streak += 1
                 return 0
-        history.capture, history.trial, history.left_out = capture, None, False
+        history.snapshot, history.earlier_snapshot, history.left_out = snapshot, None, False
         history.waiting_since, history.taken_at = None, now
         history.streak = 0 if rested else history.streak + 1
         if idle:  # Comparing would be wasted, unless a receiver has joined since the look began.
-            self._raise(Urgency.UNSURE if rested else Urgency.WHEN_IDLE)
+            self._raise_urgency(Urgency.UNSURE if rested else Urgency.WHEN_IDLE)
         else:
-            self._raise(self._urgency_of(path, history.index))
-        return len(capture.copy or b"") if capture else 0
+            self._raise_urgency(self._urgency_of(path, history.index))
+        return len(snapshot.copy or b"") if snapshot else 0
 
-    def _capture(self, history: History, now: float, *, rested: bool, most: int) -> Capture | None:
+    def _take_snapshot(
+        self, history: History, now: float, *, rested: bool, most: int
+    ) -> Snapshot | None:
         """A state of the file that can be sent without risk to the transfer, if there is one."""
         assert self._seen is not None and history.index is not None
-        earlier = history.trial or history.capture
+        earlier = history.earlier_snapshot or history.snapshot
         why = "it keeps changing; it will be sent when it comes to rest"
         try:
             with self._seen.opened(history.index) as descriptor:
-                if capture := copy_of(descriptor, most):
-                    return capture
-                capture = history.trial = digests_of(descriptor, earlier, self.stop)
-            still = now > history.changed_at and capture.stamp == self._seen.stamps[history.index]
-            if capture.growing or (still and capture.steady and (rested or not history.broke)):
-                return capture
+                if snapshot := copy_of(descriptor, most):
+                    return snapshot
+                snapshot = history.earlier_snapshot = digests_of(descriptor, earlier, self.stop)
+            still = now > history.changed_at and snapshot.stamp == self._seen.stamps[history.index]
+            if snapshot.growing or (
+                still and snapshot.steady and (rested or not history.failed_transfer)
+            ):
+                return snapshot
             if history.grew and not (earlier and earlier.blocks):
                 return None  # The next attempt will show whether it only grows.
         except FileNotFoundError:
@@ -232,16 +274,16 @@ class TreeWatch:
             why = cause(error)
         if not history.warned:
             self._warnings.append(f"skipped {show(self._seen.origin(history.index))}: {why}")
-        history.capture, history.left_out, history.warned = None, True, True
+        history.snapshot, history.left_out, history.warned = None, True, True
         return None
 
     def _urgency_of(self, path: bytes, index: int) -> Urgency:
         """Whether an entry at rest differs from the one on offer by more than its status."""
         offered = self._offered(path)
-        if self._offer is None or offered is None or self.urgency is Urgency.NOW:
+        if self._selection is None or offered is None or self.urgency is Urgency.NOW:
             return Urgency.NOW
         assert self._seen is not None
-        source, new = self._offer.source, self._seen.entries
+        source, new = self._selection.source, self._seen.entries
         old = source.listing.entries
         if (old.kinds[offered], old.sizes[offered]) != (new.kinds[index], new.sizes[index]):
             return Urgency.NOW
@@ -251,7 +293,7 @@ class TreeWatch:
         return {True: Urgency.WHEN_IDLE, None: Urgency.UNSURE, False: Urgency.NOW}[same]
 
     def _offered(self, path: bytes) -> int | None:
-        return self._offer.source.listing.entries.find(path) if self._offer else None
+        return self._selection.source.listing.entries.find(path) if self._selection else None
 
-    def _raise(self, urgency: Urgency) -> None:
+    def _raise_urgency(self, urgency: Urgency) -> None:
         self.urgency = max(self.urgency, urgency)

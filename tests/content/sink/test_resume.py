@@ -145,7 +145,7 @@ def test_data_is_synced_before_it_is_named_and_names_after(tmp_path, copy, monke
     watch(Directory, "sync", "sync")
     watch(Directory, "sync_file_system", "sync")
     watch(install, "_moved", "name")
-    watch(install.Installation, "_describe", "describe")
+    watch(install.Installation, "_set_attributes", "describe")
     mirror(origin, copy)
     assert [step for step, _ in itertools.groupby(steps)][-4:] == [
         *("describe", "sync", "name", "sync")

@@ -188,7 +188,7 @@ def test_hidden_writes_never_give_a_mixed_copy(tmp_path, seed):
 
 
 def test_what_is_no_longer_remembered_is_not_vouched_for(tmp_path, monkeypatch):
-    monkeypatch.setattr("idnc_net.content.source.ledger.MAX_READS", 1)
+    monkeypatch.setattr("idnc_net.content.source.tree.MAX_READS", 1)
     path, source = old_report(tmp_path), source_of(tmp_path)
     read(source, 1, 1), read(source, 0, 1)
     rewrite_keeping_size_and_time(path, b"D")

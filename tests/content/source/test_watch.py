@@ -8,10 +8,10 @@ import pytest
 
 from idnc_net.api.succession import Succession
 from idnc_net.content.manifest import Manifest
-from idnc_net.content.source import offer
+from idnc_net.content.source import selection
 from idnc_net.content.source import tree as tree_source
 from idnc_net.content.source import watch as tree_watch
-from idnc_net.content.source.listing import Listing
+from idnc_net.content.source.scan import Listing
 from idnc_net.content.source.watch import TreeWatch, Urgency
 from idnc_net.errors import TransferError
 from idnc_net.protocol.events import SendStarted
@@ -50,8 +50,8 @@ class Watched:
 @pytest.fixture
 def all_files_are_large(monkeypatch):
     monkeypatch.setattr(tree_watch, "LARGEST_COPY", 0)
-    monkeypatch.setattr(offer, "_LARGEST_FRESH", 0)
-    monkeypatch.setattr("idnc_net.content.source.capture._BLOCK", 16)
+    monkeypatch.setattr(selection, "_LARGEST_FRESH", 0)
+    monkeypatch.setattr("idnc_net.content.source.snapshot._BLOCK", 16)
 
 
 def appending(path):
@@ -177,7 +177,7 @@ def test_a_bad_sector_stops_only_its_own_file(tmp_path, monkeypatch, all_files_a
 
 @pytest.mark.parametrize(("limit", "hashed"), [(0, [False, True]), (100, [True, True])])
 def test_a_hidden_change_gets_a_digest_for_good(tmp_path, monkeypatch, limit, hashed):
-    monkeypatch.setattr(offer, "_SMALL_TREE_BYTES", limit)
+    monkeypatch.setattr(selection, "_SMALL_TREE_BYTES", limit)
     watched = Watched(build(tmp_path, {"a": b"same", "b": b"old"}))
     rewrite_keeping_size_and_time(tmp_path / "b", b"new")
     watched.run(1000)

@@ -1,4 +1,4 @@
-"""Holds on to one state of a file that keeps changing, so that this state can be sent."""
+"""Keeps one state of a file that goes on changing, so that this state can be sent."""
 
 import os
 import threading
@@ -13,7 +13,7 @@ _ATTEMPTS = 10
 
 
 @dataclass(frozen=True, slots=True)
-class Capture:
+class Snapshot:
     """One state of a file: a copy in memory or, for a large file, a digest of each block.
 
     Digests are enough for a file that only grows, because its first bytes stay where they are.
@@ -27,7 +27,7 @@ class Capture:
     steady: bool = True
     """Whether the file did not change while the digests were made."""
     growing: bool = False
-    """Whether the file had only grown since the capture before this one."""
+    """Whether the file had only grown since the snapshot before this one."""
 
     @property
     def durable(self) -> bool:
@@ -46,7 +46,7 @@ class Capture:
         return True
 
 
-def copy_of(descriptor: int, most: int) -> Capture | None:
+def copy_of(descriptor: int, most: int) -> Snapshot | None:
     """Copy a file. None if it has more than `most` bytes, or never reads the same twice."""
     for _ in range(_ATTEMPTS):
         status = os.fstat(descriptor)
@@ -55,11 +55,11 @@ def copy_of(descriptor: int, most: int) -> Capture | None:
         room = status.st_size + 2**16  # Reading must reach the end, even if that has moved.
         data = bytes(_read(descriptor, 0, room))
         if len(data) < room and data == bytes(_read(descriptor, 0, len(data))):
-            return Capture(len(data), status.st_mtime_ns, stamp(status), data)
+            return Snapshot(len(data), status.st_mtime_ns, stamp(status), data)
     return None
 
 
-def digests_of(descriptor: int, earlier: Capture | None, stop: threading.Event) -> Capture:
+def digests_of(descriptor: int, earlier: Snapshot | None, stop: threading.Event) -> Snapshot:
     """Read a file once, and note whether it is the `earlier` one with more at its end."""
     status = os.fstat(descriptor)
     size, blocks = status.st_size, []
@@ -73,7 +73,7 @@ def digests_of(descriptor: int, earlier: Capture | None, stop: threading.Event) 
         growing = earlier.blocks[:whole] == tuple(blocks[:whole]) and earlier.read(
             descriptor, earlier.size - 1, memoryview(bytearray(1))
         )
-    return Capture(size, status.st_mtime_ns, stamp(status), None, tuple(blocks), steady, growing)
+    return Snapshot(size, status.st_mtime_ns, stamp(status), None, tuple(blocks), steady, growing)
 
 
 def _read(descriptor: int, offset: int, length: int) -> memoryview:

@@ -5,10 +5,10 @@ import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 
-from idnc_net.content.manifest import DIGEST_BYTES, Kind
-from idnc_net.content.source.capture import Capture, copy_of
-from idnc_net.content.source.history import MEMORY, History
-from idnc_net.content.source.listing import Listing, pair_up
+from idnc_net.content.manifest import DIGEST_BYTES, Kind, pair_up
+from idnc_net.content.source.history import FORGET_SECONDS, History
+from idnc_net.content.source.scan import Listing
+from idnc_net.content.source.snapshot import Snapshot, copy_of
 from idnc_net.content.source.tree import FileError, ListedSource
 
 _COPIED_BYTES = 64 * 2**20
@@ -20,9 +20,9 @@ _SMALL_TREE_BYTES, _SMALL_TREE_ENTRIES = 64 * 2**20, 10_000
 """Such a tree gets all digests if it needs any, since the first release reads only all or none."""
 
 
-def room_for_copies(captures: Iterable[Capture | None]) -> int:
-    """How much memory these captures leave for more."""
-    return _COPIED_BYTES - sum(len(capture.copy or b"") for capture in captures if capture)
+def room_for_copies(snapshots: Iterable[Snapshot | None]) -> int:
+    """How much memory these snapshots leave for more."""
+    return _COPIED_BYTES - sum(len(snapshot.copy or b"") for snapshot in snapshots if snapshot)
 
 
 def was_just_written(scan: Listing) -> bool:
@@ -30,7 +30,7 @@ def was_just_written(scan: Listing) -> bool:
     return any(_is_recent(written, _JUST_NOW) for written in scan.columns.times)
 
 
-class Offer:
+class Selection:
     """A source for the scanned entries, without the files that are still changing.
 
     If some files cannot be hashed, `source.fault` names them and the source is of no use. Digests
@@ -42,52 +42,52 @@ class Offer:
         scan: Listing,
         histories: Mapping[bytes, History],
         checksum: bool,
-        previous: "Offer | None",
+        previous: "Selection | None",
         stop: threading.Event,
     ) -> None:
-        self.captures: dict[bytes, Capture] = {}
+        self.snapshots: dict[bytes, Snapshot] = {}
         self.held_back = 0
         """How many files of the scan it lacks."""
-        listing, captures, doubted = Listing(scan.base, scan.named, scan.origins), {}, set()
+        listing, snapshots, needs_digest = Listing(scan.base, scan.named, scan.origins), {}, set()
         fresh, entries = _fresh_files(scan), scan.entries
-        for index, path in enumerate(scan.paths()):
-            kind, capture = Kind(entries.kinds[index]), None
+        for index, path in enumerate(entries.paths()):
+            kind, snapshot = Kind(entries.kinds[index]), None
             if kind == Kind.FILE and (history := histories.get(path)):
-                capture = history.capture
-                if history.waiting_since is not None and not (capture and capture.durable):
+                snapshot = history.snapshot
+                if history.waiting_since is not None and not (snapshot and snapshot.durable):
                     self.held_back += 1
                     continue
-                if history.doubted:
-                    doubted.add(len(listing))
-            if capture is None and index in fresh:
+                if history.needs_digest:
+                    needs_digest.add(len(listing))
+            if snapshot is None and index in fresh:
                 with suppress(OSError), scan.opened(index) as descriptor:  # Reported when read.
-                    capture = copy_of(descriptor, _LARGEST_FRESH)
-            if capture is not None:
-                self.captures[path] = captures[len(listing)] = capture
+                    snapshot = copy_of(descriptor, _LARGEST_FRESH)
+            if snapshot is not None:
+                self.snapshots[path] = snapshots[len(listing)] = snapshot
             listing.columns.add(
                 kind,
                 scan.columns.depths[index],
                 entries.name(index),
                 mode=entries.mode(index),
-                time=capture.time if capture else entries.times[index],
-                size=capture.size if capture else entries.sizes[index],
+                time=snapshot.time if snapshot else entries.times[index],
+                size=snapshot.size if snapshot else entries.sizes[index],
                 target=entries.target(index),
             )
-            listing.stamps.append(capture.stamp if capture else scan.stamps[index])
+            listing.stamps.append(snapshot.stamp if snapshot else scan.stamps[index])
             listing.inodes.append(scan.inodes[index])
-        self.source = source = ListedSource(listing, captures, standing=True)
+        self.source = source = ListedSource(listing, snapshots, serving=True)
         small = source.size <= _SMALL_TREE_BYTES and len(listing) <= _SMALL_TREE_ENTRIES
-        if checksum or doubted:
-            self._add_digests(None if checksum or small else doubted, previous, stop)
-        source.seal()
+        if checksum or needs_digest:
+            self._add_digests(None if checksum or small else needs_digest, previous, stop)
+        source.encode_manifest()
 
     def _add_digests(
-        self, only: set[int] | None, previous: "Offer | None", stop: threading.Event
+        self, only: set[int] | None, previous: "Selection | None", stop: threading.Event
     ) -> None:
         listing, columns = self.source.listing, self.source.listing.columns
         old = previous.source.listing if previous else Listing(b"")
         failed = []
-        for _, before, index in pair_up(old, listing):
+        for _, before, index in pair_up(old.entries, listing.entries):
             if index is None or (only is not None and index not in only):
                 continue
             digest = b""
@@ -120,7 +120,7 @@ def _fresh_files(scan: Listing) -> set[int]:
     candidates = [
         index
         for index, size in enumerate(columns.sizes)
-        if 0 < size <= _LARGEST_FRESH and _is_recent(columns.times[index], MEMORY)
+        if 0 < size <= _LARGEST_FRESH and _is_recent(columns.times[index], FORGET_SECONDS)
     ]
     for index in sorted(candidates, key=lambda index: -columns.times[index])[:_FRESH_FILES]:
         room -= columns.sizes[index]

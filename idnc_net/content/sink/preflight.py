@@ -1,63 +1,63 @@
 """Checks, before any data is sent, that each file system can hold its part of a transfer."""
 
 import os
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from idnc_net.content.fs.directory import DISK_FULL, NEW_FILE, Directory
-from idnc_net.content.fs.mounts import Room, can_grow_to
-from idnc_net.content.fs.names import STAGING, cannot_store, show
-from idnc_net.content.manifest import TOP, Manifest
+from idnc_net.content.fs.mounts import FreeSpace, can_grow_to
+from idnc_net.content.fs.names import STAGING, show
+from idnc_net.content.manifest import TOP
 from idnc_net.content.sink import displaced, staging
-from idnc_net.content.sink.cursor import Cursor
+from idnc_net.content.sink.context import SinkContext
+from idnc_net.content.sink.name_check import NameCheck
 from idnc_net.content.sink.obstacles import Volume
-from idnc_net.content.sink.staging import Stage
-from idnc_net.content.sink.trials import Trials
 from idnc_net.errors import TransferError
 from idnc_net.units import format_size
 
 
-class Fit:
-    """`path` is the destination's. Its checks raise TransferError."""
+class Preflight:
+    """Call `check_volumes`, then `check_stage`, with the volumes that `Obstacles` found.
 
-    def __init__(
-        self, path: bytes, manifest: Manifest, cursor: Cursor, stage: Stage, stop: threading.Event
-    ) -> None:
-        self._path, self._manifest, self._cursor = path, manifest, cursor
-        self._stage, self._stop = stage, stop
+    Both raise TransferError for a name, a file size or a total size that cannot be stored.
+    """
 
-    def check_mount(self, volume: Volume) -> None:
-        """A file system inside the destination, to which files are copied one after another."""
+    def __init__(self, context: SinkContext) -> None:
+        self._context, self._manifest, self._stage = context, context.manifest, context.stage
+
+    def check_volumes(self, volumes: list[Volume]) -> None:
+        """Check the names on every volume, and the space on those mounted in the destination."""
+        with _scratch(self._stage.directory, self._stage.draft_name) as scratch:
+            if scratch:
+                NameCheck(self._context, scratch).run(volumes[0])
+        for volume in volumes[1:]:
+            self._check_mount(volume)
+
+    def _check_mount(self, volume: Volume) -> None:
+        """Check a file system inside the destination, to which files are copied one by one."""
         if not volume.written:
             return
         index = self._manifest.parents[volume.written[0]]
-        room = self._cursor.directory(index).room()
+        room = self._context.directory(index).free_space()
         used = needed = 0
         for entry in volume.written:
             used += _rounded(self._manifest.sizes[entry], room)
             needed = max(needed, used)
             used -= _rounded(volume.freed.get(entry, 0), room)
-        place = os.path.join(self._path, self._manifest.path(index))
-        _check_room(place, room, needed, len(volume.written) - len(volume.freed))
-        with _scratch(self._cursor.directory(index), self._stage.draft_name) as scratch:
+        place = os.path.join(self._context.path, self._manifest.path(index))
+        _check_space(place, room, needed, len(volume.written) - len(volume.freed))
+        with _scratch(self._context.directory(index), self._stage.draft_name) as scratch:
             if scratch:
-                Trials(self._manifest, scratch, self._stop).run(volume)
+                NameCheck(self._context, scratch).run(volume)
                 self._check_sizes(scratch, [volume])
 
-    def check_names(self, volume: Volume) -> None:
-        """The names and links on the stage's own file system."""
-        with _scratch(self._stage.directory, self._stage.draft_name) as scratch:
-            if scratch:
-                Trials(self._manifest, scratch, self._stop).run(volume)
-
     def check_stage(self, volumes: list[Volume], size: int, inodes: int | None) -> None:
-        """Room to stage `size` more bytes. Idle stages are removed if that makes the difference.
+        """Check that `size` more bytes can be staged, removing idle stages if that is enough.
 
         `inodes` is None for a resumed transfer, of which it is not known which files exist.
         """
-        root, sizes = self._cursor.directory(TOP), self._manifest.sizes
-        room = self._stage.directory.room()
+        root, sizes = self._context.directory(TOP), self._manifest.sizes
+        room = self._stage.directory.free_space()
         if inodes is not None:
             size = sum(_rounded(sizes[i], room) for volume in volumes for i in volume.written)
         short = room.size is not None and room.size < size
@@ -67,11 +67,11 @@ class Fit:
                     self._check_sizes(scratch, volumes)
             if short:
                 staging.clean(root, 0)
-                room = self._stage.directory.room()
+                room = self._stage.directory.free_space()
         advice = ""
         if self._stage.area.status(displaced.AREA):
             advice = f"; {STAGING.decode()}/{displaced.AREA.decode()} may hold things to delete"
-        _check_room(self._path, room, size, inodes or 0, advice)
+        _check_space(self._context.path, room, size, inodes or 0, advice)
 
     def _check_sizes(self, scratch: Directory, volumes: list[Volume]) -> None:
         sizes = self._manifest.sizes
@@ -80,8 +80,8 @@ class Fit:
             return
         with scratch.opened(b"size", NEW_FILE) as descriptor:
             if not can_grow_to(descriptor, sizes[largest]):
-                raise cannot_store(
-                    self._manifest.path(largest),
+                raise self._context.refusal(
+                    largest,
                     f"a file of {format_size(sizes[largest])} is too large for this file system, "
                     "or for the receiver's `ulimit -f`",
                 )
@@ -115,11 +115,11 @@ def _discard(holder: Directory, name: bytes) -> None:
         holder.remove(name)
 
 
-def _rounded(size: int, room: Room) -> int:
+def _rounded(size: int, room: FreeSpace) -> int:
     return size + -size % room.unit
 
 
-def _check_room(place: bytes, room: Room, size: int, inodes: int, advice: str = "") -> None:
+def _check_space(place: bytes, room: FreeSpace, size: int, inodes: int, advice: str = "") -> None:
     lack = f"not enough disk space in {show(place)}: the transfer needs"
     if room.size is not None and room.size < size:
         free = format_size(room.size)

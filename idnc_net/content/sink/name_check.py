@@ -13,38 +13,31 @@ from contextlib import contextmanager
 
 from idnc_net.content.fs.directory import NEW_FILE, Directory
 from idnc_net.content.fs.files import check_running
-from idnc_net.content.fs.names import (
-    cannot_store,
-    cause,
-    fold,
-    likeness,
-    reserved_stem,
-    show,
-    special_on_windows,
-)
+from idnc_net.content.fs.names import cause, fold, likeness, reserved_stem, show, special_on_windows
 from idnc_net.content.manifest import Kind, Manifest
+from idnc_net.content.sink.context import SinkContext
 from idnc_net.content.sink.obstacles import Volume
 
-_NOT_THE_NAMES_FAULT = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE, errno.ENFILE)
+_DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EMFILE, errno.ENFILE)
 
 
-class Trials:
-    """`scratch` is an empty directory on the volume. The caller removes it afterwards."""
+class NameCheck:
+    """Tries one volume's names in `scratch`, an empty directory on it that the caller removes."""
 
-    def __init__(self, manifest: Manifest, scratch: Directory, stop: threading.Event) -> None:
-        self._manifest, self._scratch, self._stop = manifest, scratch, stop
+    def __init__(self, context: SinkContext, scratch: Directory) -> None:
+        self._context, self._manifest, self._scratch = context, context.manifest, scratch
 
     def run(self, volume: Volume) -> None:
-        """Raises TransferError for an entry that cannot be stored, and OSError for a sick disk."""
+        """Raise TransferError for an entry that cannot be stored, or OSError for a disk fault."""
         manifest = self._manifest
-        for index in _novel(manifest, volume.written, self._stop):
+        for index in _unlike_earlier(manifest, volume.written, self._context.stop):
             self._try_name(index)
-        for group in _lookalikes(manifest, volume.entries, self._stop):
+        for group in _similar_names(manifest, volume.entries, self._context.stop):
             self._try_together(group)
         links = (index for index in volume.written if manifest.kinds[index] == Kind.LINK)
         longest = max(links, key=lambda index: len(manifest.target(index)), default=None)
         if longest is not None:
-            with self._blaming(longest, "this file system or user cannot make that symbolic link"):
+            with self._refusing(longest, "this file system or user cannot make that symbolic link"):
                 self._scratch.make_link(b"link", manifest.target(longest))
 
     def _try_name(self, index: int) -> None:
@@ -54,16 +47,16 @@ class Trials:
         self._clear()
         # A name that comes back in another case or Unicode form still leads to its file.
         if fold(name) not in map(fold, stored):
-            raise cannot_store(self._manifest.path(index), "this file system would alter that name")
+            raise self._context.refusal(index, "this file system would alter that name")
 
     def _try_together(self, group: list[int]) -> None:
         for index in group:
-            check_running(self._stop)
+            check_running(self._context.stop)
             try:
                 self._create(index)
             except FileExistsError:
-                raise cannot_store(
-                    self._manifest.path(index),
+                raise self._context.refusal(
+                    index,
                     "this file system ignores case or Unicode form, and would merge it with a "
                     f"name such as '{show(self._manifest.name(group[0]))}'",
                 ) from None
@@ -72,8 +65,8 @@ class Trials:
     def _create(self, index: int) -> None:
         name = self._manifest.name(index)
         if os.name == "nt" and special_on_windows(name):  # Trying it could open a device.
-            raise cannot_store(self._manifest.path(index), "Windows does not allow that name")
-        with self._blaming(index, "this file system does not allow that name"):
+            raise self._context.refusal(index, "Windows does not allow that name")
+        with self._refusing(index, "this file system does not allow that name"):
             os.close(self._scratch.open(name, NEW_FILE))
 
     def _clear(self) -> None:
@@ -81,20 +74,22 @@ class Trials:
             self._scratch.remove(name)
 
     @contextmanager
-    def _blaming(self, index: int, why: str) -> Iterator[None]:
+    def _refusing(self, index: int, why: str) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            if error.errno in (errno.EEXIST, *_NOT_THE_NAMES_FAULT):
+            if error.errno in (errno.EEXIST, *_DISK_ERRORS):
                 raise
             if error.errno != errno.ENOENT:  # exfat-fuse says that of a forbidden character.
                 why += f" ({cause(error)})"
-            raise cannot_store(self._manifest.path(index), why) from error
+            raise self._context.refusal(index, why) from error
         except ValueError as error:  # Windows takes only valid Unicode.
-            raise cannot_store(self._manifest.path(index), why) from error
+            raise self._context.refusal(index, why) from error
 
 
-def _novel(manifest: Manifest, entries: Iterable[int], stop: threading.Event) -> Iterator[int]:
+def _unlike_earlier(
+    manifest: Manifest, entries: Iterable[int], stop: threading.Event
+) -> Iterator[int]:
     """Entries whose name has a new character, a new ending or a new length, or is a DOS device."""
     characters: set[str] = set()
     edges: set[bytes] = set()
@@ -119,7 +114,7 @@ def _utf16_units(text: str) -> int:
     return len(unicodedata.normalize("NFD", text).encode("utf-16-le", "replace")) // 2
 
 
-def _lookalikes(
+def _similar_names(
     manifest: Manifest, entries: Iterable[int], stop: threading.Event
 ) -> Iterable[list[int]]:
     """Groups of siblings that some file system would take for one name."""
