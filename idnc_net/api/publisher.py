@@ -3,30 +3,27 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import Callable
-from types import TracebackType
-from typing import Self
+from collections.abc import Callable, Coroutine
+from dataclasses import replace
+from typing import Any
 
-from idnc_net.api.hosting.ends import ignore
+from idnc_net.api.block import Block
 from idnc_net.api.hosting.sender_end import open_sender, result_of
-from idnc_net.coding.encoder import Encoder
-from idnc_net.coding.registry import get_encoder
+from idnc_net.api.options import PublishOptions, init_takes
 from idnc_net.content.messages.feed import MessageFeed, too_large
 from idnc_net.errors import InputError, TransferError
 from idnc_net.net.driver import Driver
-from idnc_net.net.settings import Network
-from idnc_net.net.workers import stop_task, uninterrupted
 from idnc_net.protocol.events import Event, SendResult, SendStarted
 from idnc_net.protocol.limits import MAX_MESSAGE_BYTES
 from idnc_net.protocol.sender.machine import Sender
 from idnc_net.protocol.sender.supply.live import LiveSupply
-from idnc_net.protocol.settings import Feedback, SenderSettings
+from idnc_net.protocol.settings import SenderSettings
 
 _TURN = 0.002
 """The longest that a caller who never waits may keep the event loop to itself."""
 
 
-class Publisher:
+class Publisher(Block[PublishOptions, SendResult]):
     """Sends messages to every subscriber on the group while its `async with` block lasts.
 
     The options are those of `idnc publish`; with `receivers=0` it waits for nobody. Leaving the
@@ -34,46 +31,18 @@ class Publisher:
     exception tells the subscribers that the stream broke off.
     """
 
-    def __init__(
-        self,
-        *,
-        network: Network | None = None,
-        receivers: int | None = None,
-        wait: float = 30.0,
-        deadline: float | None = None,
-        repair_interval: float = 0.04,
-        rate: float | None = None,
-        encoder: str | Encoder = "packing",
-        feedback: Feedback = "round",
-        window: int | None = None,
-        timeout: float = 30.0,
-        name: str | None = None,
-        start: asyncio.Event | None = None,
-        on_event: Callable[[Event], None] | None = None,
-    ) -> None:
-        self._settings = SenderSettings(
-            encoder=get_encoder(encoder),
-            feedback=feedback,
-            window=window,
-            receivers=receivers,
-            wait=wait,
-            rate=rate,
-            slow="wait",
-            timeout=timeout,
-        )
-        self._changed = asyncio.Event()
+    @init_takes(PublishOptions)
+    def __init__(self, options: PublishOptions) -> None:
+        super().__init__(options)
+        self._settings = replace(SenderSettings.of(options), slow="wait")
         self._feed = MessageFeed(lambda: self._driver.wake(), self._changed.set)
-        self._supply = LiveSupply(self._feed, interval=repair_interval, deadline=deadline)
-        self._network = network or Network()
-        self._name = name
-        self._start = start
-        self._listener = on_event or ignore
-        self._stack = contextlib.AsyncExitStack()
+        self._supply = LiveSupply(
+            self._feed, interval=options.repair_interval, deadline=options.deadline
+        )
         self._driver: Driver[Sender]
         self._clock: Callable[[], float]
-        self._ended: asyncio.Task[SendResult] | None = None
-        self._entered = self._started = False
-        self._open = False  # Started, and neither closed nor ended.
+        self._started = False
+        self._accepting = False  # Started, and neither closed nor ended.
         self._yield_at = -math.inf
 
     @property
@@ -83,38 +52,34 @@ class Publisher:
             raise InputError("a Publisher has a result only once it is closed")
         return self._driver.machine.result
 
-    async def __aenter__(self) -> Self:
-        if self._entered:
-            raise InputError("a Publisher can be entered only once")
-        self._entered, self._clock = True, asyncio.get_running_loop().time
+    async def _open(self, stack: contextlib.AsyncExitStack) -> Coroutine[Any, Any, SendResult]:
+        self._clock = asyncio.get_running_loop().time
         sender = open_sender(
             self._supply,
             self._settings,
             self._network,
             await self._network.attach(),
-            name=self._name,
+            name=self._options.name,
             on_event=self._handle_event,
-            start=self._start,
+            start=self._options.start,
             farewell="the publisher stopped before the end of its stream",
         )
-        self._driver = await self._stack.enter_async_context(sender)
-        self._ended = asyncio.create_task(result_of(self._driver))
-        self._ended.add_done_callback(lambda _: self._stop_accepting())
-        self._stack.push_async_callback(stop_task, self._ended)
-        return self
+        self._driver = await stack.enter_async_context(sender)
+        return self._until_ended()
 
-    async def __aexit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    async def _until_ended(self) -> SendResult:
+        try:
+            return await result_of(self._driver)
+        finally:
+            self._accepting = False
+
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         try:
             if kind is None:
                 await self.close()
         finally:
-            self._open = False
-            await uninterrupted(self._stack.aclose())
+            self._accepting = False
+            await super().__aexit__(kind)
 
     async def started(self) -> None:
         """Wait until the wait for subscribers is over. `publish` does so by itself."""
@@ -127,12 +92,12 @@ class Publisher:
         """
         if type(data) is not bytes:
             data = _copy(data)
-        if self._open and self._feed.room > 0 and (now := self._clock()) < self._yield_at:
+        if self._accepting and self._feed.room > 0 and (now := self._clock()) < self._yield_at:
             return self._feed.add(data, now)
         if len(data) > MAX_MESSAGE_BYTES:
             raise too_large(len(data))
         await asyncio.sleep(0)
-        await self._until(lambda: self._feed.closed or (self._open and self._feed.room > 0))
+        await self._until(lambda: self._feed.closed or (self._accepting and self._feed.room > 0))
         if self._feed.closed:
             raise InputError("this Publisher is closed")
         now = self._clock()
@@ -152,8 +117,8 @@ class Publisher:
     async def close(self) -> SendResult:
         """End the stream, and wait until every subscriber has confirmed that or is given up."""
         ended = self._running()
-        self._feed.closed = True
-        self._stop_accepting()
+        self._feed.closed, self._accepting = True, False
+        self._changed.set()
         self._driver.wake()
         await asyncio.wait([ended])
         return self.result if ended.cancelled() else ended.result()
@@ -164,22 +129,12 @@ class Publisher:
             if ended.done():
                 failure = None if ended.cancelled() else ended.exception()
                 raise failure or TransferError("the publisher has stopped")
-            self._changed.clear()
-            await self._changed.wait()
-
-    def _running(self) -> asyncio.Task[SendResult]:
-        if self._ended is None:
-            raise InputError("use a Publisher in `async with`")
-        return self._ended
-
-    def _stop_accepting(self) -> None:
-        self._open = False
-        self._changed.set()
+            await self._next_change()
 
     def _handle_event(self, event: Event) -> None:
         if isinstance(event, SendStarted):
             self._started = True
-            self._open = not (self._feed.closed or (self._ended and self._ended.done()))
+            self._accepting = not (self._feed.closed or (self._ended and self._ended.done()))
             self._changed.set()
         self._listener(event)
 

@@ -3,7 +3,7 @@
 import asyncio
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from pathlib import Path
@@ -11,8 +11,7 @@ from typing import BinaryIO, cast
 
 from idnc_net.api.hosting.ends import Listener, ignore
 from idnc_net.api.hosting.sender_end import open_sender, result_of
-from idnc_net.coding.encoder import Encoder
-from idnc_net.coding.registry import get_encoder
+from idnc_net.api.options import PathLike, SendOptions, takes
 from idnc_net.content.manifest import Kind
 from idnc_net.content.source.scan import Listing
 from idnc_net.content.source.tree import TreeSource, TreeSupply
@@ -22,72 +21,54 @@ from idnc_net.net.workers import in_thread, stop_task
 from idnc_net.protocol.events import Event, Notice, SendResult, SendStarted
 from idnc_net.protocol.sender.supply.base import Supply
 from idnc_net.protocol.sender.supply.stored import supply_for
-from idnc_net.protocol.settings import Feedback, SenderSettings, Slow
+from idnc_net.protocol.settings import SenderSettings
 
-PathLike = str | os.PathLike[str]
 _WARNINGS_SHOWN = 100
 
 
-async def send(
-    paths: PathLike | Iterable[PathLike] | BinaryIO,
-    *,
-    network: Network | None = None,
-    receivers: int | None = None,
-    wait: float = 30.0,
-    rate: float | None = None,
-    encoder: str | Encoder = "packing",
-    feedback: Feedback = "round",
-    window: int | None = None,
-    slow: Slow = "catch-up",
-    timeout: float = 30.0,
-    name: str | None = None,
-    exclude: Iterable[str] = (),
-    checksum: bool = False,
-    stream_name: str = "stdin",
-    record: PathLike | None = None,
-    start: asyncio.Event | None = None,
-    on_event: Callable[[Event], None] | None = None,
-) -> SendResult:
+@takes(SendOptions)
+async def send(options: SendOptions) -> SendResult:
     """Send files and directories, or a binary stream, to every receiver on the group.
 
     The options are those of `idnc send`. Setting `start` ends the wait for receivers. A shortfall
     is a result whose `ok` is false; bad input raises InputError, and a source that fails while it
     is being sent raises TransferError.
     """
-    network, listener = network or Network(), on_event or ignore
-    if receivers == 0:
-        raise InputError("receivers must be at least 1")
-    settings = SenderSettings(
-        encoder=get_encoder(encoder),
-        feedback=feedback,
-        window=window,
-        receivers=receivers,
-        wait=wait,
-        rate=rate,
-        slow=slow,
-        timeout=timeout,
-    )
+    return await send_with(options)
+
+
+async def send_with(options: SendOptions) -> SendResult:
+    """`send`, for a caller who has its options as one object."""
+    paths, settings = options.paths, SenderSettings.of(options)
+    network, listener = options.network or Network(), options.on_event or ignore
     attachment = await network.attach()
     async with AsyncExitStack() as stack:
         supply: Supply
         if hasattr(paths, "read"):
             from idnc_net.content.pipe import PipeSource
 
-            pipe = PipeSource(cast(BinaryIO, paths), stream_name)
+            pipe = PipeSource(cast(BinaryIO, paths), options.stream_name)
             stack.callback(pipe.close)
             supply, is_sent = supply_for(pipe), partial(_is_stream, cast(BinaryIO, paths))
         else:
             named = [paths] if isinstance(paths, str | os.PathLike) else paths
-            tree = await _scan(named, exclude, listener, checksum=checksum)
+            tree = await _scan(named, options, listener)
             stack.callback(tree.close)
             supply, is_sent = TreeSupply(tree), partial(_is_listed, tree.listing)
             listener = _learning(tree, listener, stack)
-        if record is not None:
+        if options.record is not None:
             from idnc_net.api.recording import recording
 
-            listener = await stack.enter_async_context(recording(Path(record), is_sent, listener))
+            recorder = recording(Path(options.record), is_sent, listener)
+            listener = await stack.enter_async_context(recorder)
         sender = open_sender(
-            supply, settings, network, attachment, name=name, on_event=listener, start=start
+            supply,
+            settings,
+            network,
+            attachment,
+            name=options.name,
+            on_event=listener,
+            start=options.start,
         )
         return await result_of(await stack.enter_async_context(sender))
 
@@ -106,12 +87,11 @@ def tell_skipped(warnings: Sequence[str], listener: Listener) -> None:
         listener(Notice("skipped", f"{more:,} more entries are skipped and not listed"))
 
 
-async def _scan(
-    paths: Iterable[PathLike], exclude: Iterable[str], listener: Listener, *, checksum: bool
-) -> TreeSource:
+async def _scan(paths: Iterable[PathLike], options: SendOptions, listener: Listener) -> TreeSource:
     """List the trees off the event loop."""
     roots, stop = [checked_path(path) for path in paths], threading.Event()
     warnings: list[str] = []
+    exclude, checksum = options.exclude, options.checksum
     build = partial(
         TreeSource, roots, exclude=exclude, checksum=checksum, warn=warnings.append, stop=stop
     )

@@ -3,16 +3,15 @@
 import asyncio
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import NoReturn
 
 from idnc_net.api.hosting.ends import WAITING, Listener, attach_patiently, ignore
 from idnc_net.api.hosting.sender_end import open_sender
-from idnc_net.api.sending import PathLike, checked_path, tell_skipped
+from idnc_net.api.options import ServeOptions, takes
+from idnc_net.api.sending import checked_path, tell_skipped
 from idnc_net.api.succession import Succession
-from idnc_net.coding.encoder import Encoder
-from idnc_net.coding.registry import get_encoder
 from idnc_net.content.source.tree import ListedSource, TreeSupply
 from idnc_net.content.source.watch import TreeWatch
 from idnc_net.errors import IdncError
@@ -21,7 +20,7 @@ from idnc_net.net.settings import Network
 from idnc_net.net.workers import in_thread
 from idnc_net.protocol.events import Event, Notice, Ready, SendStarted
 from idnc_net.protocol.sender.machine import Sender
-from idnc_net.protocol.settings import Feedback, SenderSettings, Slow, check_duration
+from idnc_net.protocol.settings import SenderSettings
 
 _SCAN_SHARE = 0.1
 """A large tree is scanned less often, so that scanning takes this share of the time at most."""
@@ -30,39 +29,22 @@ _SECOND_LOOK = 0.3
 _SLOW_SCAN = 1.0
 
 
-async def serve(
-    directory: PathLike,
-    *,
-    network: Network | None = None,
-    rate: float | None = None,
-    encoder: str | Encoder = "packing",
-    feedback: Feedback = "round",
-    window: int | None = None,
-    slow: Slow = "catch-up",
-    timeout: float = 30.0,
-    name: str | None = None,
-    exclude: Iterable[str] = (),
-    checksum: bool = False,
-    rescan: float = 2.0,
-    on_event: Callable[[Event], None] | None = None,
-) -> NoReturn:
+@takes(ServeOptions)
+async def serve(options: ServeOptions) -> NoReturn:
     """Send the contents of `directory` to whoever appears, and again when it changes.
 
     Runs until it is cancelled. An entry that cannot be sent is left out with a Notice. Trouble
     with the directory itself raises InputError at the start, and is a Notice later.
     """
-    network, listener = network or Network(), on_event or ignore
-    check_duration("rescan", rescan)
-    settings = SenderSettings(
-        encoder=get_encoder(encoder),
-        feedback=feedback,
-        window=window,
-        rate=rate,
-        slow=slow,
-        timeout=timeout,
-        standing=True,
-    )
-    watch = TreeWatch(checked_path(directory), exclude, checksum=checksum, rescan=rescan)
+    await serve_with(options)
+
+
+async def serve_with(options: ServeOptions) -> NoReturn:
+    """`serve`, for a caller who has its options as one object."""
+    network, listener = options.network or Network(), options.on_event or ignore
+    settings, rescan = SenderSettings.of(options, standing=True), options.rescan
+    directory = checked_path(options.directory)
+    watch = TreeWatch(directory, options.exclude, checksum=options.checksum, rescan=rescan)
     server = _Server(watch, listener, rescan)
     source = await server.prepare(look=True)
     attachment = None  # It is kept, since it knows the interface even under a new name or address.
@@ -74,7 +56,7 @@ async def serve(
                 settings,
                 network,
                 attachment,
-                name=name,
+                name=options.name,
                 on_event=server.relay,
                 farewell="the sender was stopped",
             ) as driver:

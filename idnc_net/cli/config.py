@@ -3,22 +3,23 @@
 import os
 import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import typer
 
 from idnc_net.cli.catalog import NETWORK_COMMANDS, suggestion
-from idnc_net.cli.loader import load, options_of
 from idnc_net.errors import InputError
 from idnc_net.text import encoding_of, read_file, unix_lines
 
 MAX_BYTES = 2**20
-_PATH_KEYS = ("key-file", "record")
 _LOOK_ALIKES = {"\xa0": "no-break spaces", "\u201c": "curly quotes", "\u2018": "curly quotes"}
 
 
-def read_defaults(path: Path, name: str, command: Any) -> dict[str, Any]:
+def read_defaults(
+    path: Path, name: str, options_of: Callable[[str], dict[str, Any]]
+) -> dict[str, Any]:
     """What the file sets for one command, by parameter name.
 
     A key at the top applies to every command that has that option, so one file serves them all.
@@ -27,9 +28,9 @@ def read_defaults(path: Path, name: str, command: Any) -> dict[str, Any]:
     document = _parse(path)
     tables = {key: value for key, value in document.items() if isinstance(value, dict)}
     shared = _normalised(path, {k: v for k, v in document.items() if k not in tables})
-    options = _settable(command)
+    options = options_of(name)
     if shared.keys() - options.keys():
-        known = {key for other in NETWORK_COMMANDS for key in _settable(load(other))}
+        known = {key for other in NETWORK_COMMANDS for key in options_of(other)}
         _refuse_unknown(path, shared, known, "")
     for title, table in tables.items():
         if title not in NETWORK_COMMANDS:
@@ -38,17 +39,13 @@ def read_defaults(path: Path, name: str, command: Any) -> dict[str, Any]:
                 f"The tables are: {', '.join(NETWORK_COMMANDS)}."
             )
         tables[title] = _normalised(path, table)
-        known = set(options if title == name else _settable(load(title)))
+        known = set(options if title == name else options_of(title))
         _refuse_unknown(path, tables[title], known, f" in [{title}]")
     return {
         options[key].name: _value(path, key, value, options[key])
         for key, value in (shared | tables.get(name, {})).items()
         if key in options
     }
-
-
-def _settable(command: Any) -> dict[str, Any]:
-    return {key: option for key, option in options_of(command).items() if key != "config"}
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -104,7 +101,7 @@ def _value(path: Path, key: str, value: Any, option: Any) -> Any:
     items = value if option.multiple and isinstance(value, list) else [value]
     if any(type(item) not in (str, int, float) for item in items):
         raise InputError(f"{path}: {key} must be text or a number, not {value!r}")
-    if key in _PATH_KEYS:
+    if option.metavar == "<file>":
         if not value or min(str(value)) < " ":  # "C:\new" holds a line feed.
             raise InputError(
                 f"{path}: {key}: {value!r} is no path; put one with backslashes in single quotes"

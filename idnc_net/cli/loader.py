@@ -1,17 +1,27 @@
-"""Makes a typer command of the function `command` in the module of the same name."""
+"""Makes a command of the function `command` in the module of `commands/` that has its name.
 
-import dataclasses
-import functools
+A parameter of that function is marked with a `Flag` or an `Argument`, or its type is a dataclass of
+options. The marked fields of such a class become flags, and the function gets an instance of it.
+"""
+
 import importlib
 import inspect
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import Any, get_type_hints
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import is_dataclass
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import typer
 from typer.core import TyperCommand
 
+from idnc_net import units
 from idnc_net.cli.catalog import NETWORK_COMMANDS
+from idnc_net.errors import InputError
+from idnc_net.flags import Argument, Flag
+
+_UNITS = {"time": units.parse_time, "rate": units.parse_rate, "size": units.parse_size}
 
 
 def invoke(name: str, arguments: Sequence[str]) -> int:
@@ -24,15 +34,17 @@ def invoke(name: str, arguments: Sequence[str]) -> int:
 
 
 def load(name: str) -> Any:
-    """The command of that name. Typer keeps the type of its commands private."""
+    """The typer command of that name. Typer keeps the type of its commands private."""
     module = importlib.import_module(f"idnc_net.cli.commands.{name}")
     app = typer.Typer(add_completion=False, rich_markup_mode=None)
     settings = {"help_option_names": ["--help", "-h"], "max_content_width": 100}
     app.command(name, cls=_SectionedCommand, context_settings=settings)(_flatten(module.command))
     command = typer.main.get_command(app)
     if name in NETWORK_COMMANDS:
-        for key, option in options_of(command).items():
+        options = options_of(command)
+        for key, option in options.items():
             option.envvar = "IDNC_" + key.upper().replace("-", "_")
+        options["config"].is_eager, options["config"].callback = True, _apply_config
     return command
 
 
@@ -46,34 +58,111 @@ def options_of(command: Any) -> dict[str, Any]:
     }
 
 
+def _apply_config(context: Any, _: object, path: str | None) -> str | None:
+    if path is not None:
+        from idnc_net.cli.config import read_defaults
+
+        context.default_map = read_defaults(Path(path), context.command.name, load_options)
+    return path
+
+
+def load_options(name: str) -> dict[str, Any]:
+    """The options of a command that a configuration file may set."""
+    return {key: option for key, option in options_of(load(name)).items() if key != "config"}
+
+
 def _flatten(function: Callable[..., None]) -> Callable[..., None]:
-    """Replace each parameter whose type is a dataclass by its fields, to share sets of options."""
-    hints = get_type_hints(function, include_extras=True)
-    groups = {name: kind for name, kind in hints.items() if dataclasses.is_dataclass(kind)}
-    parameters = [p for p in _parameters(function) if p.name not in groups]
-    for group in groups.values():
-        parameters += _parameters(group)
+    """A function for typer, which has a parameter for each argument and flag and calls this one."""
+    own = inspect.signature(function).parameters
+    groups: dict[str, Any] = {n: p.annotation for n, p in own.items() if is_dataclass(p.annotation)}
+    fields = {name: _fields(group) for name, group in groups.items()}
+    marked = [each for name in own for each in fields.get(name, [own[name]]) if _mark(each)]
 
-    @functools.wraps(function)
     def flat(**values: Any) -> None:
+        built = {}
         for name in groups:
-            members = {
-                field.name: values.pop(field.name) for field in dataclasses.fields(hints[name])
-            }
-            values[name] = hints[name](**members)
-        function(**values)
+            # A field that has no default takes the command's argument of the same name.
+            given = [f.name for f in fields[name] if _mark(f) or f.default is f.empty]
+            built[name] = groups[name](**{n: values[n] for n in given if values[n] is not None})
+        function(**{name: built[name] if name in groups else values[name] for name in own})
 
+    parameters = [_for_typer(each) for each in marked]
+    flat.__doc__ = function.__doc__
     flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    flat.__annotations__ = {each.name: each.annotation for each in parameters}
     return flat
 
 
-def _parameters(target: Any) -> list[inspect.Parameter]:
-    hints = get_type_hints(target, include_extras=True)
-    return [
-        parameter.replace(kind=parameter.KEYWORD_ONLY, annotation=hints[name])
-        for name, parameter in inspect.signature(target).parameters.items()
-    ]
+def _fields(group: type) -> list[inspect.Parameter]:
+    """A dataclass's fields in the order of the help: its own first, then those of each base."""
+    fields = inspect.signature(group).parameters
+    names = [name for base in group.__mro__ for name in inspect.get_annotations(base)]
+    return [fields[name] for name in dict.fromkeys(names)]
+
+
+def _mark(parameter: inspect.Parameter) -> Any:
+    return getattr(parameter.annotation, "__metadata__", [None])[0]
+
+
+def _for_typer(parameter: inspect.Parameter) -> inspect.Parameter:
+    """Translate a marked parameter into typer's terms."""
+    parameter = parameter.replace(kind=parameter.KEYWORD_ONLY)
+    mark, kind, default = _mark(parameter), parameter.annotation.__origin__, parameter.default
+    if isinstance(mark, Argument):
+        argument = typer.Argument(metavar=mark.name, help=mark.help)
+        return parameter.replace(annotation=Annotated[kind, argument])
+    if not isinstance(mark, Flag):
+        return parameter
+    if get_origin(kind) in (Union, UnionType):
+        kind = next(each for each in get_args(kind) if each is not NoneType)
+    help, value, parse = mark.help, mark.value, mark.parse or _UNITS.get(mark.value)
+    if get_origin(kind) in (list, Iterable):
+        kind, default, help = list[str], None, f"{help} You can repeat it."
+    elif get_origin(kind) is Literal and not parse:
+        kind, value, parse = str, "|".join(get_args(kind)), _one_of(get_args(kind))
+    elif value == "file":
+        kind = Path
+    elif parse or kind not in (bool, int):
+        kind = str
+    if default is not None and kind is not bool:
+        help += f" [default: {_shown(default, value)}]"
+    option = typer.Option(
+        f"--{mark.name or parameter.name.replace('_', '-')}",
+        metavar=f"<{value}>" if value else None,
+        help=help,
+        show_default=False,
+        rich_help_panel=mark.section,
+        parser=_naming_the_flag(parse) if parse else None,
+        min=mark.min,
+        max=mark.max,
+    )
+    return parameter.replace(annotation=Annotated[kind, option], default=default)
+
+
+def _shown(default: Any, value: str) -> str:
+    """A default as it would be typed."""
+    if value == "time":
+        return f"{default:g}s"
+    return f"{default / 1e6:g}M" if value == "rate" else str(default)
+
+
+def _one_of(words: tuple[str, ...]) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if text not in words:
+            raise InputError(f"{text!r} is not one of: {', '.join(words)}")
+        return text
+
+    return parse
+
+
+def _naming_the_flag(parse: Callable[[str], object]) -> Callable[[object], object]:
+    def parser(value: object) -> object:
+        try:
+            return parse(str(value))  # Defaults come this way too.
+        except InputError as error:
+            raise typer.BadParameter(str(error)) from None
+
+    return parser
 
 
 class _SectionedCommand(TyperCommand):

@@ -1,23 +1,24 @@
-"""What a caller decides about a sender or a station, checked once."""
+"""What a sender or a station is given: the options of `options.py`, and what the API adds."""
 
-import math
-from dataclasses import dataclass
-from typing import Literal, get_args
+from dataclasses import dataclass, field, fields
+from typing import Self
 
 from idnc_net.coding.encoder import Encoder
+from idnc_net.coding.registry import get_encoder
 from idnc_net.datagrams import MAX_DATAGRAM, Address
 from idnc_net.errors import InputError
 from idnc_net.protocol import limits
+from idnc_net.protocol.options import FileOptions, PeerOptions, SenderOptions, Slow, StartOptions
 from idnc_net.protocol.wire import codec
 
-Feedback = Literal["round", "slot"]
-Slow = Literal["catch-up", "wait", "drop"]
-MIN_RATE = 32_000
 
-
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(slots=True, kw_only=True)
 class Endpoint:
-    """What both ends know of their place on the network."""
+    """What both ends know of their place on the network.
+
+    The parts of a machine share one, and only read it. The API's `HostWatch` updates the name and
+    the datagram size when the host changes.
+    """
 
     name: str
     key: bytes | None = None
@@ -32,37 +33,28 @@ class Endpoint:
             raise InputError("the interface's MTU is too small: idnc needs 1280 or more")
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class SenderSettings:
-    encoder: Encoder
-    feedback: Feedback = "round"
-    window: int | None = None
-    receivers: int | None = None
-    wait: float = 30.0
-    rate: float | None = None
-    slow: Slow = "catch-up"
-    timeout: float = 30.0
+@dataclass(frozen=True, kw_only=True)
+class SenderSettings(SenderOptions, StartOptions, FileOptions):
+    """Every option that a sender reads, with the encoder looked up."""
+
+    encoder: Encoder = field()
     standing: bool = False
     """Start at once and never finish: serve whoever appears."""
 
+    @classmethod
+    def of(cls, options: SenderOptions, *, standing: bool = False) -> Self:
+        """The settings for a call. An option that the call lacks keeps its default."""
+        given = {f.name: getattr(options, f.name) for f in fields(cls) if hasattr(options, f.name)}
+        given["encoder"] = get_encoder(options.encoder)
+        return cls(**given, standing=standing)
+
     def __post_init__(self) -> None:
-        _check_choice("feedback", self.feedback, get_args(Feedback))
-        _check_choice("slow", self.slow, get_args(Slow))
+        super().__post_init__()
         most = min(self.encoder.max_window, limits.MAX_WINDOW)
         if self.window is not None and not 1 <= self.window <= most:
             raise InputError(
                 f"window must be from 1 to {most} for {self.encoder.name}, not {self.window}"
             )
-        if self.receivers is not None and not 0 <= self.receivers <= limits.MAX_RECEIVERS:
-            raise InputError(
-                f"receivers must be at most {limits.MAX_RECEIVERS} and not negative, "
-                f"not {self.receivers}"
-            )
-        if self.rate is not None and not MIN_RATE <= self.rate < math.inf:
-            raise InputError(f"rate must be at least {MIN_RATE // 1000}k bits a second")
-        if not self.wait >= 0:
-            raise InputError(f"wait must not be negative, not {self.wait}")
-        check_duration("timeout", self.timeout)
 
     def slow_policy(self, *, rewindable: bool) -> Slow:
         """Nobody can catch up on what cannot be read again."""
@@ -75,24 +67,12 @@ class SenderSettings:
         return self.window or min(self.encoder.default_window, most)
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class StationSettings:
-    timeout: float = 30.0
+@dataclass(frozen=True, kw_only=True)
+class StationSettings(PeerOptions):
+    """Every option that a station reads."""
+
     once: bool = False
     place: bytes = b""
     """Stands for the destination, so that a sender knows a restarted receiver."""
     sender: Address | None = None
     """Whom to ask for everything by unicast."""
-
-    def __post_init__(self) -> None:
-        check_duration("timeout", self.timeout)
-
-
-def check_duration(name: str, seconds: float) -> None:
-    if not 0 < seconds < math.inf:
-        raise InputError(f"{name} must be more than 0 seconds, not {seconds}")
-
-
-def _check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

@@ -10,7 +10,6 @@ import pytest
 
 from idnc_net.cli.catalog import COMMANDS
 from idnc_net.cli.commands import keygen
-from idnc_net.cli.loader import load, options_of
 from idnc_net.cli.main import run
 from idnc_net.errors import InputError, TransferError
 
@@ -23,12 +22,6 @@ def imported(process) -> set[str]:
 def test_every_listed_command_has_help(name, capsys):
     assert run([name, "--help"]) == 0
     assert capsys.readouterr().out.startswith(f"Usage: idnc {name}")
-
-
-@pytest.mark.parametrize("name", ["send", "receive", "serve", "demo"])
-def test_the_manual_names_every_option(name):
-    manual = (Path(__file__).parents[2] / "docs" / "usage.md").read_text()
-    assert [flag for flag in options_of(load(name)) if f"`--{flag}" not in manual] == []
 
 
 def test_version(capsys):

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 from idnc_net.api.diagnosis import findings
 from idnc_net.api.diagnosis.findings import Finding, PeerPath
-from idnc_net.api.diagnosis.prober import LISTEN, Prober, resolve_peer
+from idnc_net.api.diagnosis.prober import Prober, resolve_peer
+from idnc_net.api.options import SurveyOptions, takes
 from idnc_net.errors import NetworkError
 from idnc_net.net.host import read_host_settings
 from idnc_net.net.port import Attachment
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import ask_system
 from idnc_net.protocol.discovery.survey import SeenSender, SeenStation, Series, Socket, Survey
-from idnc_net.protocol.settings import check_duration
 from idnc_net.protocol.wire import codec as wire
 
 __all__ = ["Diagnosis", "Finding", "PeerPath", "doctor"]
@@ -33,17 +33,20 @@ class Diagnosis:
     peers: tuple[PeerPath, ...]
 
 
-async def doctor(
-    *, network: Network | None = None, listen: float = LISTEN, peer: str | None = None
-) -> Diagnosis:
+@takes(SurveyOptions)
+async def doctor(options: SurveyOptions) -> Diagnosis:
     """Check this host, then the path to every sender and receiver that runs on the group.
 
     It looks for them for `listen` seconds, then probes for about one. `peer` is a host to try by
     unicast as well, which tells a host that multicast does not reach from one that is not there.
     """
-    network = network or Network()
-    check_duration("listen", listen)
-    address = await resolve_peer(peer, network)
+    return await doctor_with(options)
+
+
+async def doctor_with(options: SurveyOptions) -> Diagnosis:
+    """`doctor`, for a caller who has its options as one object."""
+    network, listen = options.network or Network(), options.listen
+    address = await resolve_peer(options.peer, network)
     try:
         attachment = await network.attach()
     except NetworkError as error:

@@ -14,8 +14,6 @@ from idnc_net.net.settings import Network
 from idnc_net.protocol.discovery.survey import Series, Socket, Survey
 from idnc_net.text import printable
 
-LISTEN = 2.2
-"""Seconds in which an idle sender announces itself twice, as it takes to believe a mismatch."""
 _CALLS = 8
 _FROM_REPORT_PORT = (Series.REPORT, Series.DIRECT_REPORT)
 _DIRECT = (Series.DIRECT, Series.DIRECT_REPORT)

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from idnc_net.api.diagnosis.prober import LISTEN, Prober, resolve_peer
+from idnc_net.api.diagnosis.prober import Prober, resolve_peer
+from idnc_net.api.options import SurveyOptions, takes
 from idnc_net.errors import NetworkError
 from idnc_net.net.settings import Network
 from idnc_net.protocol.discovery.survey import SeenSender, Socket
-from idnc_net.protocol.settings import check_duration
 from idnc_net.protocol.wire.inbox import explain
 
 __all__ = ["GroupStatus", "MismatchedPeer", "ReceiverStatus", "SenderStatus", "status"]
@@ -63,17 +63,20 @@ class GroupStatus:
     mismatches: tuple[MismatchedPeer, ...]
 
 
-async def status(
-    *, network: Network | None = None, listen: float = LISTEN, peer: str | None = None
-) -> GroupStatus:
+@takes(SurveyOptions)
+async def status(options: SurveyOptions) -> GroupStatus:
     """Look for `listen` seconds. `peer` is a host to ask by unicast as well.
 
     An idle sender daemon announces itself once a second, so a short look can miss it.
     """
-    network = network or Network()
-    check_duration("listen", listen)
+    return await status_with(options)
+
+
+async def status_with(options: SurveyOptions) -> GroupStatus:
+    """`status`, for a caller who has its options as one object."""
+    network, listen = options.network or Network(), options.listen
     attachment = await network.attach()
-    prober = Prober(network, await resolve_peer(peer, network))
+    prober = Prober(network, await resolve_peer(options.peer, network))
     # Not the report port: a sender that starts meanwhile must get it.
     async with prober.opened(attachment, [Socket.GROUP, Socket.SPARE, Socket.HELLO]):
         await prober.find_peers(listen)

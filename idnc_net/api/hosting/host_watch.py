@@ -67,8 +67,7 @@ class HostWatch:
         except (InputError, NetworkError) as error:
             return str(error)
         # The parts of a machine share this one object, and read it at each join and announcement.
-        object.__setattr__(self._endpoint, "name", current.name)
-        object.__setattr__(self._endpoint, "datagram", current.datagram)
+        self._endpoint.name, self._endpoint.datagram = current.name, current.datagram
         ready = ready_event(self._network, self._attachment, self._driver.port.number)
         if ready != self._ready:
             self._ready = ready

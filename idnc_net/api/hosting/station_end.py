@@ -8,7 +8,7 @@ from dataclasses import replace
 from idnc_net.api.hosting.ends import Listener, bring_up_to_date, describe_endpoint, ready_event
 from idnc_net.api.hosting.host_watch import HostWatch
 from idnc_net.api.hosting.named_sender import NamedSender
-from idnc_net.channel.link import Link
+from idnc_net.api.options import StationOptions
 from idnc_net.net.driver import Driver, drive
 from idnc_net.net.port import Attachment, Policy
 from idnc_net.net.settings import Network
@@ -21,28 +21,33 @@ from idnc_net.protocol.settings import StationSettings
 @contextlib.asynccontextmanager
 async def open_station(
     takes: Files | Messages,
-    settings: StationSettings,
+    options: StationOptions,
     network: Network,
     attachment: Attachment,
     *,
-    name: str | None,
-    link: Link | None,
-    sender: str | None,
+    once: bool,
+    place: bytes = b"",
     on_event: Listener,
     loopback_only: bool = False,
 ) -> AsyncIterator[Driver[Station]]:
-    """With `loopback_only`, for want of a key, it never follows the host onto a LAN."""
-    policy = Policy(may_move=not settings.once, loopback_only=loopback_only)
+    """Run a station for the length of the block, and give its driver.
+
+    With `once` it ends after one transfer; otherwise it is a daemon, which waits for the network
+    and follows the host to a better interface. With `loopback_only` it never follows onto a LAN.
+    """
+    settings = StationSettings(timeout=options.timeout, once=once, place=place)
+    name, sender = options.name, options.sender
+    policy = Policy(may_move=not once, loopback_only=loopback_only)
     named = None if sender is None else NamedSender(sender, network)
     if named is not None:
-        address = await (named.find() if settings.once else named.wait_for(on_event))
+        address = await (named.find() if once else named.wait_for(on_event))
         settings = replace(settings, sender=address)
         await bring_up_to_date(attachment, policy, on_event)
     endpoint = describe_endpoint(network, attachment, name)
-    if link is not None:
+    if options.link is not None:
         from idnc_net.net.emulated import emulate  # numpy.random is slow to import.
 
-        attachment = emulate(attachment, link)
+        attachment = emulate(attachment, options.link)
 
     def make(driver: Driver[Station], now: float) -> Station:
         station = Station(takes, settings, endpoint, random.SystemRandom(), now)

@@ -13,8 +13,9 @@ from idnc_net.cli import options
 from idnc_net.cli.output import log, wording
 from idnc_net.cli.output.progress import open_display
 from idnc_net.cli.runtime.running import run
-from idnc_net.cli.values import choice_option, rate_option, size_option
 from idnc_net.errors import InputError
+from idnc_net.flags import Argument, Flag
+from idnc_net.protocol.options import CodingOptions
 from idnc_net.units import format_rate
 
 if TYPE_CHECKING:
@@ -26,32 +27,22 @@ MAX_RECEIVERS = 64
 
 def command(
     path: Annotated[
-        Path | None,
-        typer.Argument(metavar="PATH", help="A file or directory. [default: random bytes]"),
+        Path | None, Argument("PATH", "Send this file or directory in place of random bytes.")
     ] = None,
     *,
     receivers: Annotated[
-        int, typer.Option(min=1, max=MAX_RECEIVERS, metavar="<n>", help="Receiver processes.")
+        int, Flag("Start this many receiver processes.", "n", min=1, max=MAX_RECEIVERS)
     ] = 8,
-    loss: Annotated[
-        str,
-        typer.Option(
-            metavar="<spec>",
-            help="10%, burst:LOSS:MEAN_LENGTH or trace:FILE.",
-            rich_help_panel="Emulated link",
-        ),
-    ] = "10%",
+    size: Annotated[
+        int | None, Flag("Send this many random bytes. By default it suits the window.", "size")
+    ] = None,
+    rate: Annotated[float, Flag("Send this many bits a second.", "rate")] = 50e6,
+    loss: options.Loss = "10%",
     link: options.Faults = None,
     seed: options.Seed = None,
-    size: Annotated[
-        int | None, size_option("How many random bytes. [default: what suits the window]")
-    ] = None,
-    rate: Annotated[float, rate_option("Bits a second. [default: 50M]", show_default=False)] = 50e6,
-    data_path: Annotated[
-        str, choice_option(("auto", "batched", "portable"), "Force a socket layer.")
-    ] = "auto",
+    data_path: options.DataPath = "auto",
     as_json: options.Json = False,
-    coding: options.CodingOptions,
+    coding: CodingOptions,
 ) -> None:
     """Send to real receiver processes over a lossy link: with XOR repair, then by resending.
 
@@ -88,7 +79,7 @@ def command(
         raise typer.Exit(1)
 
 
-def _suitable_size(coding: options.CodingOptions) -> int:
+def _suitable_size(coding: CodingOptions) -> int:
     """Enough for a second or two. Small windows and reports after every repair are far slower."""
     from idnc_net.coding.registry import get_encoder
 
@@ -100,7 +91,7 @@ def _suitable_size(coding: options.CodingOptions) -> int:
 
 
 async def _perform(
-    stage: "Stage", path: Path | None, size: int, coding: options.CodingOptions, quiet: bool
+    stage: "Stage", path: Path | None, size: int, coding: CodingOptions, quiet: bool
 ) -> "list[Outcome]":
     from idnc_net.cli.demo import story as demo_story
 
@@ -114,9 +105,9 @@ async def _perform(
         source = Path(os.path.abspath(path)) if path else _random_file(Path(scratch), size)
         for settings in runs:
             if not quiet:
-                log.print_result(demo_story.heading(settings.encoder))
+                log.print_result(demo_story.heading(str(settings.encoder)))
             with open_display() as display:
-                outcome = await stage.run(source, Path(scratch), settings.keywords(), display)
+                outcome = await stage.run(source, Path(scratch), settings, display)
             outcomes.append(outcome)
             if not quiet:
                 log.print_result(*demo_story.account(outcome, len(outcomes) == 1))

@@ -5,29 +5,23 @@ import textwrap
 
 import typer
 
-from idnc_net.cli import options
-from idnc_net.cli.commands.status import Listen, Peer
+from idnc_net.api.options import SurveyOptions
+from idnc_net.cli.options import Json, NetworkOptions
 from idnc_net.cli.output import log, wording
 from idnc_net.cli.runtime.running import run
 
 
-def command(
-    *,
-    peer: Peer = None,
-    listen: Listen = 2.2,
-    as_json: options.Json = False,
-    network: options.NetworkOptions,
-) -> None:
+def command(*, options: SurveyOptions, as_json: Json = False, network: NetworkOptions) -> None:
     """Find out why nothing arrives, and say what to change.
 
     Checks this host, then each direction of the path to every sender and receiver that is running.
     It measures most from the sending host, with `idnc receive` running on the others.
     """
-    from idnc_net.api.diagnosis.doctor import doctor
+    from idnc_net.api.diagnosis.doctor import doctor_with
 
-    settings = network.build()
+    options = dataclasses.replace(options, network=network.build())
     log.info("checking this host and probing the group; this takes a few seconds")
-    diagnosis = run(doctor(network=settings, listen=listen, peer=peer))
+    diagnosis = run(doctor_with(options), verbose=network.verbose)
     problems = sum(finding.level == "problem" for finding in diagnosis.findings)
     if as_json:
         log.print_json(dataclasses.asdict(diagnosis))

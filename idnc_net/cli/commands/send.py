@@ -3,46 +3,29 @@
 import os
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, BinaryIO
+from typing import Annotated, BinaryIO
 
-import typer
-
-from idnc_net.cli import options
+from idnc_net.api.options import SendOptions
+from idnc_net.cli.options import Json, NetworkOptions
 from idnc_net.cli.output import log, wording
 from idnc_net.cli.output.progress import open_display
 from idnc_net.cli.output.sender_view import SenderView
 from idnc_net.cli.runtime.keyboard import enter_key
 from idnc_net.cli.runtime.running import run
 from idnc_net.errors import InputError, TransferError
+from idnc_net.flags import Argument
 from idnc_net.protocol.events import Event, Ready, SendProgress, SendResult, SendStarted
 from idnc_net.units import format_time
 
 
 def command(
-    paths: Annotated[
-        list[str],
-        typer.Argument(metavar="PATH...", help="Files and directories, or - for stdin."),
-    ],
+    paths: Annotated[list[str], Argument("PATH...", "Name files and directories, or - for stdin.")],
     *,
-    receivers: options.Receivers = None,
-    wait: options.Wait = 30,
-    rate: options.Rate = None,
-    slow: options.Slow = "catch-up",
-    timeout: options.Timeout = 30,
-    exclude: options.Exclude = None,
-    checksum: options.Checksum = False,
-    stdin_name: Annotated[
-        str, typer.Option(metavar="<name>", help="The file that stdin becomes in a directory.")
-    ] = "stdin",
-    record: Annotated[
-        Path | None,
-        typer.Option(metavar="<file>", help="Save the first-pass losses for solve and simulate."),
-    ] = None,
-    name: options.Name = None,
-    as_json: options.Json = False,
-    coding: options.CodingOptions,
-    network: options.NetworkOptions,
+    options: SendOptions,
+    as_json: Json = False,
+    network: NetworkOptions,
 ) -> None:
     """Send files, directories or stdin to every receiver at once.
 
@@ -52,26 +35,13 @@ def command(
     """
     if "-" in paths and len(paths) > 1:
         raise InputError("stdin (-) cannot be sent together with other paths")
-    if record is not None:
+    if options.record is not None:
         from idnc_net.study.output import check_not_an_input
 
         sources = ["/dev/stdin"] if paths == ["-"] else paths
-        check_not_an_input(record, [*sources, network.key_file, network.config])
-    settings = {
-        "network": network.build(),
-        "receivers": receivers,
-        "wait": wait,
-        "rate": rate,
-        "slow": slow,
-        "timeout": timeout,
-        "exclude": exclude or (),
-        "checksum": checksum,
-        "stream_name": stdin_name,
-        "record": record,
-        "name": name,
-        **coding.keywords(),
-    }
-    result = run(_send(paths, settings, network))
+        check_not_an_input(Path(options.record), [*sources, network.key_file, network.config])
+    options = replace(options, network=network.build(), paths=_stdin() if paths == ["-"] else paths)
+    result = run(_send(options, network, piped=paths == ["-"]), verbose=network.verbose)
     if as_json:
         log.print_json(wording.result_json(result))
     else:
@@ -80,12 +50,9 @@ def command(
         raise TransferError(result.reason or "the transfer fell short")
 
 
-async def _send(
-    paths: list[str], settings: dict[str, Any], network: options.NetworkOptions
-) -> SendResult:
-    from idnc_net import send
+async def _send(options: SendOptions, network: NetworkOptions, *, piped: bool) -> SendResult:
+    from idnc_net.api.sending import send_with
 
-    piped = paths == ["-"]
     began, latest = 0.0, None
     with open_display() as display, enter_key(stdin_is_payload=piped) as start:
         view = SenderView(display, log_completions=False)
@@ -98,22 +65,20 @@ async def _send(
             elif isinstance(event, SendProgress):
                 latest = event
             elif isinstance(event, Ready):
-                awaited = wording.count(n, "receiver") if (n := settings["receivers"]) else None
+                awaited = wording.count(n, "receiver") if (n := options.receivers) else None
                 log.info(
-                    f"waiting up to {format_time(settings['wait'])} for {awaited or 'receivers'}"
+                    f"waiting up to {format_time(options.wait)} for {awaited or 'receivers'}"
                     f"{'; Enter starts at once' if start else ''}. On each, run:"
                 )
                 form = "-{} > FILE" if piped else "DIR --once{}"
                 log.info(f"    idnc receive {form.format(network.peer_flags(event))}")
 
         try:
-            return await send(
-                _stdin() if piped else paths, start=start, on_event=on_event, **settings
-            )
+            return await send_with(replace(options, start=start, on_event=on_event))
         except TransferError as error:
             if latest is None:
                 raise
-            return _broken_off(latest, time.monotonic() - began, str(error), settings)
+            return _broken_off(latest, time.monotonic() - began, str(error), options)
 
 
 def _stdin() -> BinaryIO:
@@ -122,17 +87,17 @@ def _stdin() -> BinaryIO:
 
 
 def _broken_off(
-    latest: SendProgress, seconds: float, reason: str, settings: dict[str, Any]
+    latest: SendProgress, seconds: float, reason: str, options: SendOptions
 ) -> SendResult:
     """A source that fails midway still gets a summary, and a script its JSON."""
     return SendResult(
         ok=False,
         bytes=latest.done if latest.size is None else latest.size,
         seconds=seconds,
-        encoder=settings["encoder"],
+        encoder=str(options.encoder),
         packets=latest.packets,
         receivers=latest.receivers,
         wire_bytes=latest.wire_bytes,
-        expected=settings["receivers"],
+        expected=options.receivers,
         reason=reason,
     )

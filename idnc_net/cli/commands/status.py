@@ -1,37 +1,24 @@
 """`idnc status`."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import typer
-
-from idnc_net.cli import options
+from idnc_net.api.options import SurveyOptions
+from idnc_net.cli.options import Json, NetworkOptions
 from idnc_net.cli.output import log, wording
 from idnc_net.cli.runtime.running import run
-from idnc_net.cli.values import time_option
 from idnc_net.units import format_size
 
 if TYPE_CHECKING:
     from idnc_net.api.diagnosis.status import GroupStatus, SenderStatus
 
-Peer = Annotated[
-    str | None,
-    typer.Option(metavar="<host>", help="Ask this host by unicast too, in case multicast fails."),
-]
-Listen = Annotated[float, time_option("How long to look for senders and receivers.")]
 
-
-def command(
-    *,
-    peer: Peer = None,
-    listen: Listen = 2.2,
-    as_json: options.Json = False,
-    network: options.NetworkOptions,
-) -> None:
+def command(*, options: SurveyOptions, as_json: Json = False, network: NetworkOptions) -> None:
     """Show who is sending and receiving on the group."""
-    from idnc_net.api.diagnosis.status import status
+    from idnc_net.api.diagnosis.status import status_with
 
-    found = run(status(network=network.build(), listen=listen, peer=peer))
+    options = dataclasses.replace(options, network=network.build())
+    found = run(status_with(options), verbose=network.verbose)
     log.info(f"asked on {found.interface} ({found.address}), group {found.group} port {found.port}")
     for mismatch in found.mismatches:
         log.warning(mismatch.reason)

@@ -6,15 +6,15 @@ import json
 from collections import deque
 from typing import Annotated, Any
 
-import typer
-
-from idnc_net.cli import options
+from idnc_net.api.options import SubscribeOptions
+from idnc_net.cli.options import LinkOptions, NetworkOptions
 from idnc_net.cli.output import log, wording
 from idnc_net.cli.runtime.daemon import announce
 from idnc_net.cli.runtime.framing import Framing, framed
 from idnc_net.cli.runtime.running import run
 from idnc_net.content.messages.items import Gap, Message
 from idnc_net.errors import InputError
+from idnc_net.flags import Flag
 from idnc_net.protocol.events import Event, Notice, Ready, ReceiveResult, ReceiveStarted
 from idnc_net.units import format_size
 
@@ -29,26 +29,13 @@ _GAP_REASONS = {
 
 def command(
     *,
-    ordered: Annotated[
-        bool,
-        typer.Option("--ordered", help="Hold each message until those before it are delivered."),
-    ] = False,
-    follow: Annotated[
-        bool, typer.Option("--follow", help="Stay for new publishers after the last has ended.")
-    ] = False,
+    options: SubscribeOptions,
     framing: Framing = "lines",
-    sender: Annotated[
-        str | None,
-        typer.Option(metavar="<host>", help="Join by unicast, where multicast does not reach."),
-    ] = None,
-    timeout: options.Timeout = 30,
-    name: options.Name = None,
     as_json: Annotated[
-        bool,
-        typer.Option("--json", help="Print messages, with their numbers, and gaps as JSON lines."),
+        bool, Flag("Print each message and each gap on stdout as a line of JSON.", name="json")
     ] = False,
-    network: options.NetworkOptions,
-    link: options.LinkOptions,
+    network: NetworkOptions,
+    link: LinkOptions,
 ) -> None:
     """Print messages as they arrive, each on a line.
 
@@ -57,19 +44,12 @@ def command(
     """
     if as_json and framing != "lines":
         raise InputError("--json prints lines, so it cannot go with --framing length")
-    settings = {
-        "network": network.build(),
-        "link": link.build(),
-        "ordered": ordered,
-        "follow": follow,
-        "sender": sender,
-        "timeout": timeout,
-        "name": name,
-    }
-    run(_subscribe(settings, framing, as_json=as_json), daemon=follow)
+    options = dataclasses.replace(options, network=network.build(), link=link.build())
+    work = _subscribe(options, framing, as_json=as_json)
+    run(work, daemon=options.follow, verbose=network.verbose)
 
 
-async def _subscribe(settings: dict[str, Any], framing: str, *, as_json: bool) -> None:
+async def _subscribe(options: SubscribeOptions, framing: str, *, as_json: bool) -> None:
     from idnc_net import Subscriber
 
     # A publisher's end is logged after the items that were unread when it came.
@@ -89,7 +69,7 @@ async def _subscribe(settings: dict[str, Any], framing: str, *, as_json: bool) -
             stdout.result(bytes(output))
             output.clear()
 
-    subscriber = Subscriber(on_event=on_event, **settings)
+    subscriber = Subscriber.from_options(dataclasses.replace(options, on_event=on_event))
     try:
         async with subscriber:
             async for item in subscriber:

@@ -17,12 +17,13 @@ from typing import Any
 import idnc_net
 from idnc_net.channel.loss import TraceLoss, parse_loss
 from idnc_net.cli.demo.repair import Repair, RepairFinder
-from idnc_net.cli.options import NetworkOptions
+from idnc_net.cli.options import DataPath, NetworkOptions
 from idnc_net.cli.output import log, wording
 from idnc_net.cli.output.progress import Display, Row, Speedometer
 from idnc_net.cli.output.sender_view import progress_rows
 from idnc_net.errors import TransferError
 from idnc_net.protocol.events import Event, Notice, RoundPlanned, SendProgress, SendResult
+from idnc_net.protocol.options import CodingOptions
 
 _START_SECONDS = 90.0
 
@@ -62,10 +63,10 @@ class Stage:
     link: str | None
     seed: int
     rate: float
-    data_path: str
+    data_path: DataPath
 
     async def run(
-        self, source: Path, scratch: Path, coding: dict[str, Any], display: Display
+        self, source: Path, scratch: Path, coding: CodingOptions, display: Display
     ) -> Outcome:
         """Send `source` to fresh receivers, on a group and port that nothing else is using."""
         network = NetworkOptions(
@@ -101,7 +102,9 @@ class Stage:
                 rate=self.rate,
                 name="demo",
                 on_event=on_event,
-                **coding,
+                encoder=coding.encoder,
+                feedback=coding.feedback,
+                window=coding.window,
             )
             expected = await asyncio.to_thread(fingerprint, source.resolve())
             identical = {

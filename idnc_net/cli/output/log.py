@@ -18,10 +18,18 @@ if TYPE_CHECKING:
 _LONGEST_LINE = 4000
 _EXIT_SECONDS = 1.0
 """How long a blocked log may delay the exit."""
-_INFO, _WARNING, _ERROR = 6, 4, 3
+_DEBUG, _INFO, _WARNING, _ERROR = 7, 6, 4, 3
+"""The priorities of syslog."""
+_BACKLOG_BYTES = {_DEBUG: 2**17, _INFO: 2**18, _WARNING: 2**19, _ERROR: 2**19}
+"""How much of the log may be waiting before one more line of that priority is dropped."""
 
 _queued: "QueuedOutput | None" = None
 _journal = False
+
+
+def debug(message: str) -> None:
+    """Say what only `--verbose` shows."""
+    _write(_DEBUG, message)
 
 
 def info(message: str) -> None:
@@ -86,7 +94,7 @@ def finish(*, failed: bool) -> None:
 
 def _write(priority: int, message: str) -> None:
     if _queued is not None:
-        _queued.log(_line(priority, message), important=priority != _INFO)
+        _queued.log(_line(priority, message), _BACKLOG_BYTES[priority])
         return
     with contextlib.suppress(OSError):  # The work outlives whoever was reading its log.
         sys.stderr.write(_line(priority, message))

@@ -16,8 +16,6 @@ from idnc_net.cli.output.outlet import Kind, Outlet
 from idnc_net.errors import TransferError
 
 # How many bytes may be waiting before one more line of that sort is dropped.
-_INFO_BYTES = 2**18
-_WARNING_BYTES = 2**19
 _EVENT_BYTES = 2**20
 _RESULT_BYTES = 2**24
 _OUTCOMES = ("result", "receiver")
@@ -54,9 +52,9 @@ class QueuedOutput:
         """The bytes given to `result` that are still waiting."""
         return self.stdout.backlog(self._results)
 
-    def log(self, line: str, *, important: bool) -> None:
-        """Queue a line for stderr, or count it as dropped."""
-        if self.stderr.backlog(self._log) < (_WARNING_BYTES if important else _INFO_BYTES):
+    def log(self, line: str, limit: int) -> None:
+        """Queue a line for stderr, or count it as dropped if `limit` bytes are waiting."""
+        if self.stderr.backlog(self._log) < limit:
             self.stderr.put(self._log, self._log.encode(line))
         else:
             with self._lock:
@@ -135,7 +133,7 @@ class QueuedOutput:
         if not self._events_failing:
             self._events_failing = True
             warning = f"cannot write the events: {error.strerror}. They are dropped meanwhile."
-            self.log(self._warning_line(warning), important=True)
+            self.stderr.put(self._log, self._log.encode(self._warning_line(warning)))
 
     def _result_failed(self, error: OSError, _: bytes) -> None:
         if self._failure is None:

@@ -3,13 +3,10 @@
 import contextlib
 import os
 import socket
-from collections.abc import Callable
 
 from idnc_net.cli.output import log, wording
 from idnc_net.protocol.events import Event, Notice, Ready
 from idnc_net.text import printable
-
-Observer = Callable[[Event], None]
 
 
 def print_event(event: Event) -> None:

@@ -1,18 +1,15 @@
 """Where one message ends and the next begins on stdin and stdout."""
 
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, Literal
 
-from idnc_net.cli.values import choice_option
 from idnc_net.errors import InputError
+from idnc_net.flags import Flag
 from idnc_net.protocol.limits import MAX_MESSAGE_BYTES
 
 Framing = Annotated[
-    str,
-    choice_option(
-        ("lines", "length"),
-        "A message is a line, or any bytes after their count as 4 bytes, big-endian.",
-    ),
+    Literal["lines", "length"],
+    Flag("Each message is a line, or any bytes that follow their length as 4 bytes, big-endian."),
 ]
 _PREFIX = 4
 

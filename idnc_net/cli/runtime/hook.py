@@ -13,7 +13,7 @@ from typing import Self
 from idnc_net.cli.output import log, wording
 from idnc_net.net.workers import in_thread
 from idnc_net.protocol.events import Event, ReceiveResult
-from idnc_net.protocol.settings import check_duration
+from idnc_net.protocol.options import check_duration
 from idnc_net.units import format_time
 
 MAX_QUEUED = 256

@@ -8,6 +8,7 @@ import os
 import signal
 import socket
 import sys
+import time
 from collections.abc import Coroutine, Iterator
 from types import FrameType
 from typing import Any, TypeVar
@@ -22,10 +23,11 @@ _ECHO_SECONDS = 1.0
 """Wrappers such as timeout(1) deliver one signal twice, which must not count as impatience."""
 
 
-def run(work: Coroutine[Any, Any, T], *, daemon: bool = False) -> T:
+def run(work: Coroutine[Any, Any, T], *, daemon: bool = False, verbose: bool = False) -> T:
     """Return the result. A signal ends it with status 130, but SIGTERM ends a daemon with 0.
 
-    From here until the command ends, all output goes through the queues of `log`.
+    From here until the command ends, all output goes through the queues of `log`. With
+    `verbose` that includes the DEBUG records of the package's loggers.
     """
     # The imports are done. From here on garbage must not pile up, as it may while `main` starts.
     gc.freeze()
@@ -45,6 +47,10 @@ def run(work: Coroutine[Any, Any, T], *, daemon: bool = False) -> T:
         output = log.start_queueing(output_failed)
         output.patient = not daemon
         logging.lastResort = _ToLog(logging.WARNING)
+        if verbose:
+            logger = logging.getLogger("idnc_net")
+            logger.setLevel(logging.DEBUG)
+            logger.handlers = [_ToLog()]
 
         def stop(number: int, _: FrameType | None) -> None:
             output.patient = False
@@ -70,11 +76,20 @@ def run(work: Coroutine[Any, Any, T], *, daemon: bool = False) -> T:
 
 
 class _ToLog(logging.Handler):
-    """Takes what libraries such as asyncio would write straight to stderr."""
+    """Queues the records of `--verbose`, and what asyncio would write straight to stderr."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        for line in self.format(record).splitlines():
-            log.warning(line)
+        try:
+            lines = self.format(record).splitlines()
+        except Exception as error:  # A faulty log call must not end a transfer.
+            lines = [f"cannot format {record.msg!r}: {error}"]
+        for line in lines:
+            if record.levelno >= logging.WARNING:
+                log.warning(line)
+            else:
+                clock = time.strftime("%H:%M:%S", time.localtime(record.created))
+                name = ".".join(record.name.split(".")[1:][-2:])
+                log.debug(f"{clock}.{int(record.msecs):03} {name}: {line}")
 
 
 def _stop_signals() -> list[int]:

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from enum import StrEnum
 
+from idnc_net.protocol.options import Slow
 from idnc_net.protocol.sender.members import Change, Member, State
 from idnc_net.protocol.sender.open_windows import OpenWindows
 from idnc_net.protocol.sender.polling import Poller
-from idnc_net.protocol.settings import Slow
 from idnc_net.protocol.wire.control import Step
 
 _HOLD_UP = {"catch-up": 1.0, "wait": 1.0, "drop": 3.0}

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from idnc_net.protocol import limits
+from idnc_net.protocol.options import check_duration
 from idnc_net.protocol.payload import Feed, Position
 from idnc_net.protocol.sender.members import Member
 from idnc_net.protocol.sender.supply.base import Frontier, Supply
 from idnc_net.protocol.sender.window import SentWindow
-from idnc_net.protocol.settings import SenderSettings, check_duration
+from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.wire.control import MESSAGES, Welcome
 
 _WINDOW = 256

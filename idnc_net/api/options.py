@@ -1,0 +1,213 @@
+"""The parameters of each public call, which are also the options of its command.
+
+A field is a keyword of the call, and a field with a `Flag` is a flag of the command too. Options
+that the protocol reads are inherited from `protocol/options.py`. This module must not import
+numpy: `--help` loads it.
+"""
+
+import asyncio
+import functools
+import inspect
+import os
+from collections.abc import Callable, Coroutine, Iterable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, Concatenate, ParamSpec, TypeVar
+
+from idnc_net.errors import InputError
+from idnc_net.flags import Flag
+from idnc_net.net.settings import Network
+from idnc_net.protocol.events import Event
+from idnc_net.protocol.options import (
+    FileOptions,
+    Options,
+    PeerOptions,
+    SenderOptions,
+    StartOptions,
+    check_duration,
+)
+
+if TYPE_CHECKING:
+    from idnc_net.channel.link import Link
+
+PathLike = str | os.PathLike[str]
+P = ParamSpec("P")
+T = TypeVar("T", bound=Options)
+R = TypeVar("R")
+
+
+@dataclass(frozen=True, kw_only=True)
+class HostOptions(PeerOptions):
+    """For every call that sends or receives."""
+
+    network: Network | None = None
+    name: Annotated[
+        str | None, Flag("Show this name to peers. The default is the host's name.", "name")
+    ] = None
+    on_event: Callable[[Event], None] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeOptions(FileOptions, SenderOptions, HostOptions):
+    """For send and serve."""
+
+    exclude: Annotated[
+        Iterable[str],
+        Flag("Leave out files and directories that match, such as '*.tmp'.", "pattern"),
+    ] = ()
+    checksum: Annotated[
+        bool, Flag("Compare the files that a receiver has by content, not by size and time.")
+    ] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class SendOptions(StartOptions, TreeOptions):
+    paths: PathLike | Iterable[PathLike] | BinaryIO = field(kw_only=False)
+    stream_name: Annotated[
+        str, Flag("Receivers store stdin as a file of this name.", "name", name="stdin-name")
+    ] = "stdin"
+    record: Annotated[
+        PathLike | None,
+        Flag("Save which packets each receiver lost, as a trace for solve and simulate.", "file"),
+    ] = None
+    start: asyncio.Event | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.receivers == 0:
+            raise InputError("receivers must be at least 1; --receivers 0 would send to nobody")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServeOptions(TreeOptions):
+    directory: PathLike = field(kw_only=False)
+    rescan: Annotated[float, Flag("Look for changes in DIR this often.", "time")] = 2.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_duration("rescan", self.rescan)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PublishOptions(StartOptions, SenderOptions, HostOptions):
+    deadline: Annotated[
+        float | None,
+        Flag("Stop repairing a message after this time. By default none is given up.", "time"),
+    ] = None
+    repair_interval: Annotated[
+        float,
+        Flag(
+            "Gather losses for this long before repairing. Longer saves bytes but adds delay.",
+            "time",
+        ),
+    ] = 0.04
+    start: asyncio.Event | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class StationOptions(HostOptions):
+    """For receive and subscribe."""
+
+    sender: Annotated[
+        str | None,
+        Flag(
+            "Join the sender at HOST or HOST:PORT by unicast, where multicast does not reach.",
+            "host",
+        ),
+    ] = None
+    link: "Link | None" = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiveOptions(StationOptions):
+    """For `receive`, `Receiver` and the command."""
+
+    destination: PathLike | BinaryIO = field(kw_only=False)
+    max_size: Annotated[
+        int | None, Flag("Refuse a transfer that is larger than this, such as 4GiB.", "size")
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.destination == "":
+            raise InputError("the destination's path is empty. Use . for the current directory.")
+        if self.max_size is not None and self.max_size < 0:
+            raise InputError(f"max_size must not be negative, not {self.max_size}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReceiverOptions(ReceiveOptions):
+    """For `Receiver` and the command, which can take one transfer after another."""
+
+    once: Annotated[bool, Flag("Exit after one transfer, with a status that says how it went.")] = (
+        False
+    )
+    require_key: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class SubscribeOptions(StationOptions):
+    ordered: Annotated[bool, Flag("Hold each message until those before it are delivered.")] = False
+    follow: Annotated[bool, Flag("Wait for new publishers after the last has ended.")] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class SurveyOptions(Options):
+    """For status and doctor."""
+
+    network: Network | None = None
+    # An idle sender announces itself twice in the default time, as it takes to believe a mismatch.
+    listen: Annotated[float, Flag("Look for senders and receivers for this long.", "time")] = 2.2
+    peer: Annotated[
+        str | None, Flag("Ask this host by unicast too, in case multicast fails.", "host")
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_duration("listen", self.listen)
+
+
+def takes(
+    options: Callable[P, T],
+) -> Callable[[Callable[[T], Coroutine[Any, Any, R]]], Callable[P, Coroutine[Any, Any, R]]]:
+    """Give `async def f(options)` the fields of that class as its parameters.
+
+    Callers, mypy and `help()` see the fields, and the function gets them as one checked object.
+    """
+
+    def decorate(function: Callable[[T], Coroutine[Any, Any, R]]) -> Any:
+        async def call(*args: P.args, **kwargs: P.kwargs) -> R:
+            return await function(options(*args, **kwargs))
+
+        return _signed(call, function, options)
+
+    return decorate
+
+
+def init_takes(
+    options: Callable[P, T],
+) -> Callable[[Callable[[R, T], None]], Callable[Concatenate[R, P], None]]:
+    """Like `takes`, for `def __init__(self, options)`."""
+
+    def decorate(init: Callable[[R, T], None]) -> Any:
+        def call(self: R, *args: P.args, **kwargs: P.kwargs) -> None:
+            init(self, options(*args, **kwargs))
+
+        return _signed(call, init, options)
+
+    return decorate
+
+
+def _signed(call: Any, function: Callable[..., object], options: Callable[..., object]) -> Any:
+    """Make `call` look like `function`, with the fields of `options` for its last parameter."""
+    signature = inspect.signature(function)
+    *parameters, _ = signature.parameters.values()
+    for each in inspect.signature(options).parameters.values():
+        marked = hasattr(each.annotation, "__metadata__")
+        parameters.append(each.replace(annotation=each.annotation.__origin__) if marked else each)
+    functools.update_wrapper(call, function)
+    call.__signature__ = signature.replace(parameters=parameters)
+    call.__annotations__ = {
+        each.name: each.annotation for each in parameters if each.name != "self"
+    }
+    call.__annotations__["return"] = signature.return_annotation
+    return call

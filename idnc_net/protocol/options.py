@@ -1,0 +1,148 @@
+"""The options that the protocol reads, each with its default, its check and its help.
+
+A field here is at once a keyword of the API, a flag of the commands and an attribute of the
+machines' settings, because `api/options.py` and `settings.py` inherit from these classes. This
+module must not import numpy: `--help` loads it.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Literal, get_args
+
+from idnc_net.coding.encoder import Encoder
+from idnc_net.errors import InputError
+from idnc_net.flags import Flag
+from idnc_net.protocol import limits
+
+Feedback = Literal["round", "slot"]
+Slow = Literal["catch-up", "wait", "drop"]
+MIN_RATE = 32_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The base of every group of options. Each group checks its own fields, after its bases."""
+
+    def __post_init__(self) -> None:
+        pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeerOptions(Options):
+    """For every sender and receiver."""
+
+    timeout: Annotated[float, Flag("Give up on a peer that is silent for this long.", "time")] = (
+        30.0
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_duration("timeout", self.timeout)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CodingOptions(Options):
+    """How a sender chooses its repairs."""
+
+    encoder: Annotated[
+        str | Encoder,
+        Flag(
+            "Choose the repairs with this encoder, such as adaptive, optimal, or arq for plain "
+            "resending.",
+            "name",
+            section="Coding",
+        ),
+    ] = "packing"
+    feedback: Annotated[
+        Feedback,
+        Flag(
+            "Ask what receivers lack after each round of repairs, or after each repair (slot).",
+            section="Coding",
+        ),
+    ] = "round"
+    window: Annotated[
+        int | None,
+        Flag(
+            "Repair this many packets together. By default the encoder decides.",
+            "n",
+            section="Coding",
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("feedback", self.feedback, Feedback)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SenderOptions(CodingOptions, PeerOptions):
+    """For send, serve and publish."""
+
+    rate: Annotated[
+        float | None,
+        Flag(
+            "Send at most this many bits a second, such as 100M. By default the sender adapts its "
+            "rate to the network.",
+            "rate",
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rate is not None and not MIN_RATE <= self.rate < math.inf:
+            raise InputError(f"rate must be at least {MIN_RATE // 1000}k bits a second")
+
+
+@dataclass(frozen=True, kw_only=True)
+class StartOptions(Options):
+    """For send and publish, which wait for receivers before they start."""
+
+    receivers: Annotated[
+        int | None,
+        Flag(
+            "Start once this many receivers have joined, and fail with fewer. By default the "
+            "sender starts when no more are joining, or when you press Enter. Only publish takes "
+            "0, to wait for nobody.",
+            "n",
+        ),
+    ] = None
+    wait: Annotated[float, Flag("Wait at most this long for receivers.", "time")] = 30.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.receivers is not None and not 0 <= self.receivers <= limits.MAX_RECEIVERS:
+            raise InputError(
+                f"receivers must be at most {limits.MAX_RECEIVERS} and not negative, "
+                f"not {self.receivers}"
+            )
+        if not self.wait >= 0:
+            raise InputError(f"wait must not be negative, not {self.wait}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions(Options):
+    """For send and serve."""
+
+    slow: Annotated[
+        Slow,
+        Flag(
+            "If a receiver cannot keep up, let it catch up behind the others, make them all wait "
+            "for it, or drop it."
+        ),
+    ] = "catch-up"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("slow", self.slow, Slow)
+
+
+def check_duration(name: str, seconds: float) -> None:
+    """Raise InputError unless `seconds` is positive and finite."""
+    if not 0 < seconds < math.inf:
+        raise InputError(f"{name} must be more than 0 seconds, not {seconds}")
+
+
+def check_choice(name: str, value: str, literal: object) -> None:
+    """Raise InputError unless `value` is one of the words of a `Literal` type."""
+    if value not in (choices := get_args(literal)):
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
