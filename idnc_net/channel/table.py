@@ -72,6 +72,10 @@ def parse_table(text: str, *, ragged: bool = False) -> Table:
         )
     above, body = rows[:start], rows[start:]
     check_limit(len(body), MAX_RECEIVERS, "receivers")
+    if above and delimiter != SPACES:  # An empty cell under a heading counts, also at a line's end.
+        written = {number: line.count(delimiter) + 1 for number, line in lines}
+        width = len(above[-1].cells)
+        body = [row.padded(width) if written[row.line] >= width else row for row in body]
     if margin := min(len(list(itertools.takewhile("".__eq__, row.cells))) for row in body):
         above = [
             row if any(row.cells[:margin]) else Row(row.line, row.cells[margin:]) for row in above

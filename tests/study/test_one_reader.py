@@ -8,6 +8,7 @@ from idnc_net.study import read_state
 
 TABLE = [[1, 0, 1], [0, 1, 1], [1, 0, 0]]
 WITH_NOTES = "host,a,b,c,note\nx,1,0,1,by the door\ny,0,1,1,\nz,1,0,0,far\n"
+EMPTY_NOTES = "host,a,b,c,note\nx,1,0,1,\ny,0,1,1,\nz,1,0,0,\n"
 
 
 @pytest.fixture(autouse=True)
@@ -26,6 +27,7 @@ def _in_scratch(tmp_path, monkeypatch):
         "x,1,0,1\ny,0,1,1,far\nz,1,0,0",
         "host;a;rate;b;c\nx;1;0.67;0;1\ny;0;0.67;1;1\nz;1;0.33;0;0",
         WITH_NOTES,
+        EMPTY_NOTES,
     ],
 )
 def test_names_titles_and_notes_leave_the_values_alone(text, tmp_path):
@@ -48,8 +50,9 @@ def test_digits_that_could_be_names_stay_values_in_a_trace(tmp_path):
         "receive t/in --once --loss trace:t",
     ],
 )
-def test_a_skipped_column_is_told_once(line, tmp_path, capsys):
-    (tmp_path / "t").write_text(WITH_NOTES)
+@pytest.mark.parametrize("text", [WITH_NOTES, EMPTY_NOTES])
+def test_a_skipped_column_is_told_once(line, text, tmp_path, capsys):
+    (tmp_path / "t").write_text(text)
     run(line.split())
     assert capsys.readouterr().err.count("skipped for holding no 0 or 1: column 5") == 1
 

@@ -133,7 +133,7 @@ def test_only_losses_within_the_range_are_kept():
         (b"R1,1,0\nR2,1,1\nTotal,2,1", "line 3: 'Total' looks like a sum"),
         (b"a,host,b\n1,x,0\n0,y,?", "line 3, column 3: '\\?'"),
         (b"a,b,note\n1,0,x\n0,1,1", "line 2, column 3: 'x'"),
-        (b"host,a,b\nx,1,\ny,0,", "give every named packet its values"),
+        (b"host,a,b\nx,1\ny,0", "give every named packet its values"),
         (NAMED.replace("R2", "R\0").encode(), "line 3 holds a zero byte"),
         (b'# note\n{"R1": [1],\n]', "line 3, column 1"),
         (b"packet,R1,R2\np1,1,0\np2,0,1", "transpose"),
