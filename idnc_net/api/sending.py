@@ -4,7 +4,7 @@ import asyncio
 import os
 import threading
 from collections.abc import Iterable, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO, cast
@@ -12,6 +12,8 @@ from typing import BinaryIO, cast
 from idnc_net.api.hosting.ends import Listener, ignore
 from idnc_net.api.hosting.sender_end import open_sender, result_of
 from idnc_net.api.options import PathLike, SendOptions, takes
+from idnc_net.content.fs.mounts import is_mounted
+from idnc_net.content.fs.names import show
 from idnc_net.content.manifest import Kind
 from idnc_net.content.source.scan import Listing
 from idnc_net.content.source.tree import TreeSource, TreeSupply
@@ -97,7 +99,14 @@ async def _scan(paths: Iterable[PathLike], options: SendOptions, listener: Liste
     )
     source = await in_thread(build, stop.set)
     tell_skipped(warnings, listener)
+    for disk in await in_thread(partial(_mounted_disks, roots)):
+        message = f"{show(disk)} is mounted, and a write to it would spoil the image unnoticed"
+        listener(Notice("mounted", f"{message}; unmount it, or send a snapshot"))
     return source
+
+
+def _mounted_disks(paths: Sequence[Path]) -> list[Path]:
+    return [path for path in paths if path.is_block_device() and is_mounted(path.stat().st_rdev)]
 
 
 def _learning(source: TreeSource, listener: Listener, stack: AsyncExitStack) -> Listener:
@@ -119,8 +128,9 @@ def _is_stream(stream: BinaryIO, status: os.stat_result) -> bool:
 
 
 def _is_listed(listing: Listing, status: os.stat_result) -> bool:
-    return any(
-        os.path.samestat(os.stat(listing.location(index)), status)
-        for index, size in enumerate(listing.columns.sizes)
-        if size == status.st_size and listing.columns.kinds[index] == Kind.FILE
-    )
+    for index, size in enumerate(listing.columns.sizes):
+        if size == status.st_size and listing.columns.kinds[index] == Kind.FILE:
+            with suppress(OSError):  # A file that has vanished says nothing about the others.
+                if os.path.samestat(os.stat(listing.location(index)), status):
+                    return True
+    return False

@@ -7,7 +7,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from idnc_net.content.fs.mounts import MountTable, can_grow_to, free_space
+from idnc_net.content.fs.mounts import can_grow_to, free_space, is_mounted
 from idnc_net.content.fs.platform_calls import device_size
 from idnc_net.errors import TransferError
 from idnc_net.units import format_size
@@ -73,16 +73,8 @@ def _is_in_use(descriptor: int, device: int) -> bool:
         # A program that opened the disk itself, unlike a shell, may be the one that has claimed it.
         if error.errno == errno.EBUSY and os.get_inheritable(descriptor):
             return True
-        return any(_is_part_of(mounted, device) for mounted in MountTable().devices)
+        return is_mounted(device)
     return False
-
-
-def _is_part_of(part: int, disk: int) -> bool:
-    inner, outer = (
-        Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}").resolve()
-        for number in (part, disk)
-    )
-    return inner.is_relative_to(outer)
 
 
 def _refusal(why: str) -> TransferError:

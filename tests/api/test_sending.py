@@ -54,6 +54,17 @@ async def test_the_trace_never_overwrites_what_is_sent(tmp_path, sent):
     assert precious.read_bytes() == b"precious"
 
 
+async def test_a_file_that_vanishes_does_not_expose_another_to_the_trace(tmp_path):
+    tree = build(tmp_path / "tree", {"a": b"fleeting", "b": b"precious", ".idnc": {}})
+
+    def vanish(event):  # The warning about .idnc comes just after the scan.
+        (tree / "a").unlink(missing_ok=True)
+
+    with pytest.raises(InputError, match="is being sent"):
+        await transfer(tree, tmp_path / "copy", record=tree / "b", on_event=vanish)
+    assert not (tree / "a").exists() and (tree / "b").read_bytes() == b"precious"
+
+
 @pytest.mark.parametrize("backlog", [1000, 2])
 async def test_a_stalled_trace_does_not_hold_up_the_transfer(tmp_path, monkeypatch, backlog):
     arrived, add, waits, events = threading.Event(), TraceWriter.add, [], []

@@ -7,6 +7,7 @@ import shutil
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from idnc_net.content.fs.platform_calls import file_system_type
 
@@ -45,6 +46,19 @@ class MountTable:
 
     def _is_point(self, path: bytes) -> bool:
         return path in self.points if self.points else os.path.ismount(path)
+
+
+def is_mounted(device: int) -> bool:
+    """Whether Linux lists a mount of this block device, or of one of its partitions."""
+    return any(_is_part_of(mounted, device) for mounted in MountTable().devices)
+
+
+def _is_part_of(part: int, disk: int) -> bool:
+    inner, outer = (
+        Path(f"/sys/dev/block/{os.major(number)}:{os.minor(number)}").resolve()
+        for number in (part, disk)
+    )
+    return inner.is_relative_to(outer)
 
 
 def _unescape(match: re.Match[bytes]) -> bytes:

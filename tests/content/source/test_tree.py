@@ -9,12 +9,14 @@ from pathlib import Path
 
 import pytest
 
+from idnc_net import Notice, send
 from idnc_net.content.fs import files
 from idnc_net.content.manifest import Manifest
 from idnc_net.content.sink.destination import Destination
 from idnc_net.content.source import scan as tree_scan
 from idnc_net.content.source.tree import TreeSource
 from idnc_net.errors import InputError, TransferError
+from idnc_net.testing import LossyGroup
 from tests.content.trees import (
     build,
     deliver,
@@ -291,6 +293,15 @@ def test_a_block_device_is_an_image_that_is_always_sent(tmp_path):
         subprocess.run(["losetup", "-d", device], check=True)
     assert sent == [8192, 8192, 0]
     assert (tmp_path / "out" / device.name).read_bytes() == data
+
+
+async def test_the_image_of_a_mounted_disk_comes_with_a_warning(tmp_path, loop_device, mount):
+    idle, mounted = loop_device(2**20), loop_device(8 * 2**20, "mkfs.ext4")
+    mount(tmp_path / "disk", mounted)
+    events = []
+    await send([idle, mounted], network=LossyGroup().network(), wait=0.01, on_event=events.append)
+    (notice,) = [event for event in events if isinstance(event, Notice)]
+    assert notice.code == "mounted" and notice.message.startswith(f"{mounted} is mounted")
 
 
 def test_an_excluded_entry_need_not_have_a_status(unprivileged):
