@@ -2,14 +2,21 @@
 PYTHON ?= python3
 DEMO := .venv-demo
 DEV := .venv
+PYTEST := $(DEV)/bin/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint compatibility environments clean
+# The tests start hundreds of processes, each of which would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-all lint compatibility environments clean
 
 demo: $(DEMO)/installed
 	@$(DEMO)/bin/idnc demo
 
 test: $(DEV)/installed
-	$(DEV)/bin/pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m 'not slow'
+
+test-all: $(DEV)/installed
+	$(PYTEST)
 
 lint: $(DEV)/installed
 	$(DEV)/bin/ruff check .

@@ -37,6 +37,7 @@ def test_the_demo_shows_a_repair_and_ignores_the_users_settings(idnc, scratch, t
 
 
 @pytest.mark.parametrize(("encoder", "feedback"), [("optimal", "slot"), ("dense", "round")])
+@pytest.mark.slow
 def test_other_encoders(idnc, encoder, feedback):
     flags = ["--encoder", encoder, "--feedback", feedback, "--size=100kB", "--json"]
     result = json.loads(idnc("demo", *SMALL, *flags).exits(0).out)

@@ -94,6 +94,7 @@ def test_sets_of_a_large_state_are_maximal():
 @pytest.mark.parametrize(
     "name", ["myciel4", "queen6_6", "queen7_7", "homer", "mug88_1", "1-FullIns_3", "DSJC125.1"]
 )
+@pytest.mark.slow
 def test_published_optima_are_reached_and_proven(name):
     pytest.importorskip("pysat")
     if not (data := os.environ.get("IDNC_TEST_DATA")):

@@ -6,7 +6,9 @@ from idnc_net.protocol.receiver.intake import stored as stored_intake
 from tools.simulation.faults import run_seed
 
 
-@pytest.mark.parametrize("first", range(0, 200, 25))
+@pytest.mark.parametrize(
+    "first", [0, 25, *(pytest.param(first, marks=pytest.mark.slow) for first in range(50, 200, 25))]
+)
 def test_no_invariant_breaks(first):
     for seed in range(first, first + 25):
         run_seed(seed)
@@ -18,6 +20,7 @@ def test_a_seed_replays():
     assert first.senders[-1].events == second.senders[-1].events
 
 
+@pytest.mark.slow
 def test_the_simulator_notices_a_receiver_that_skips_its_digests(monkeypatch):
     class Credulous:
         def __init__(self, content):

@@ -166,6 +166,7 @@ def test_a_receiver_names_the_setting_when_its_socket_overflowed():
     assert calm.notices == []
 
 
+@pytest.mark.slow
 def test_a_thousand_receivers():
     group, data = SimulatedGroup(), noise(100_000)
     group.add_receivers(1000, loss=0.02)

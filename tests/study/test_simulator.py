@@ -57,6 +57,7 @@ def test_packing_is_within_two_percent_of_the_ideal_code_on_a_large_window():
         assert 1 <= ideal.throughput / strict.throughput < 1.02
 
 
+@pytest.mark.slow
 def test_adaptive_is_within_two_percent_where_packing_is_not():
     strict, adaptive, ideal = (
         run(1, packets=2048, receivers=45, loss="20%", encoder=name).throughput
