@@ -1,4 +1,4 @@
-"""A host's place on a real network: opens ports on the chosen interface and data path."""
+"""Opens ports on a real network, on the chosen interface and data path."""
 
 import asyncio
 import contextlib
@@ -7,14 +7,14 @@ from dataclasses import replace
 from ipaddress import ip_address
 
 from idnc_net.errors import InputError, NetworkError
-from idnc_net.net import cadence, interfaces
+from idnc_net.net import interfaces, read_timer
 from idnc_net.net.adapter import Adapter
-from idnc_net.net.endpoint import Endpoint
+from idnc_net.net.group import MIN_MTU, GroupSettings
+from idnc_net.net.group_socket import GroupSocket
 from idnc_net.net.interfaces import LINUX, Interface, NotReady
 from idnc_net.net.port import Handlers, Policy, Port
 from idnc_net.net.portable import PortablePort
 from idnc_net.net.reply_sources import ReplySources
-from idnc_net.net.settings import MIN_MTU, Network
 from idnc_net.net.socket_port import SocketPort
 from idnc_net.net.workers import ask_system
 
@@ -26,7 +26,11 @@ class SocketAttachment:
     """The Attachment that has real sockets."""
 
     def __init__(
-        self, network: Network, data_path: str, interface: Interface, adapters: Sequence[Adapter]
+        self,
+        network: GroupSettings,
+        data_path: str,
+        interface: Interface,
+        adapters: Sequence[Adapter],
     ) -> None:
         self.ipv6 = network.ipv6
         self.data_path = data_path
@@ -34,15 +38,15 @@ class SocketAttachment:
         self._sources = ReplySources()
         self._ports: list[SocketPort] = []
         self._interrupted = False
-        self._settle_on(interface, adapters)
+        self._use(interface, adapters)
 
     async def listen(self, handlers: Handlers, *, eager: bool = False) -> Port:
-        endpoint = Endpoint(self._network, self._interface, self._network.port, member=True)
-        return self._open(endpoint, handlers, cadence.EAGER if eager else cadence.BULK)
+        udp = GroupSocket(self._network, self._interface, self._network.port, listens=True)
+        return self._open(udp, handlers, read_timer.EAGER if eager else read_timer.BULK)
 
     async def bind(self, handlers: Handlers, port: int = 0) -> Port:
-        endpoint = Endpoint(self._network, self._interface, port, member=False)
-        return self._open(endpoint, handlers, cadence.FEEDBACK)
+        udp = GroupSocket(self._network, self._interface, port, listens=False)
+        return self._open(udp, handlers, read_timer.FEEDBACK)
 
     async def refresh(self, policy: Policy) -> str | None:
         try:
@@ -50,22 +54,22 @@ class SocketAttachment:
         except NetworkError:
             return None  # Nothing is known to have changed.
         was_interrupted, self._interrupted = self._interrupted, True
-        interface, forgone = self._choose_again(adapters, policy)
+        interface, declined = self._choose_again(adapters, policy)
         if interface.adapter.index != self._interface.adapter.index:
             self._sources.clear()
-        self._settle_on(interface, adapters)
+        self._use(interface, adapters)
         for port in self._ports:
             if not port.closing:
                 port.move(self._interface)
                 if was_interrupted:
                     port.rejoin()
         self._interrupted = False
-        return forgone
+        return declined
 
     def _choose_again(
         self, adapters: Sequence[Adapter], policy: Policy
     ) -> tuple[Interface, str | None]:
-        """The interface to use now, and the name of one that is forgone to stay on loopback."""
+        """The interface to use now, and the name of one that it declined, to stay on loopback."""
         current, wanted, group = self._interface, self._network.interface, self._network.group
         fault = None
         try:
@@ -81,7 +85,7 @@ class SocketAttachment:
             return self._interface, chosen.adapter.name
         return chosen, None
 
-    def _settle_on(self, interface: Interface, adapters: Sequence[Adapter]) -> None:
+    def _use(self, interface: Interface, adapters: Sequence[Adapter]) -> None:
         adapter = interface.adapter
         mtu = adapter.mtu_for(ip_address(self._network.group))
         mtu = min(mtu, self._network.mtu or mtu)
@@ -92,17 +96,17 @@ class SocketAttachment:
         self.interface, self.address = adapter.name, str(interface.address)
         self.mtu, self.loopback = mtu, adapter.loopback
 
-    def _open(self, endpoint: Endpoint, handlers: Handlers, patience: cadence.Patience) -> Port:
+    def _open(self, udp: GroupSocket, handlers: Handlers, delays: read_timer.ReadDelays) -> Port:
         port: SocketPort
         with contextlib.ExitStack() as on_failure:
-            on_failure.enter_context(endpoint.socket)
+            on_failure.enter_context(udp.socket)
             try:
                 if self.data_path == "batched":
                     from idnc_net.net.linux.batched import BatchedPort
 
-                    port = BatchedPort(endpoint, handlers, self._sources, patience)
+                    port = BatchedPort(udp, handlers, self._sources, delays)
                 else:
-                    port = PortablePort(endpoint, handlers, self._sources)
+                    port = PortablePort(udp, handlers, self._sources)
             except OSError as error:
                 raise NetworkError(
                     f"cannot start the {self.data_path} data path: {error.strerror or error}"
@@ -112,8 +116,8 @@ class SocketAttachment:
         return port
 
 
-async def attach(network: Network, on_wait: Callable[[str], None] | None) -> SocketAttachment:
-    """See `Network.attach`."""
+async def attach(network: GroupSettings, on_wait: Callable[[str], None] | None) -> SocketAttachment:
+    """Choose the data path and the interface. `Network.attach` explains `on_wait`."""
     data_path = _choose_data_path(network.data_path)
     loop = asyncio.get_running_loop()
     told, remind_at = "", 0.0
@@ -134,7 +138,7 @@ async def attach(network: Network, on_wait: Callable[[str], None] | None) -> Soc
         await asyncio.sleep(_RETRY_INTERVAL)
 
 
-def _list_or_assume(network: Network) -> list[Adapter]:
+def _list_or_assume(network: GroupSettings) -> list[Adapter]:
     try:
         return interfaces.list_adapters()
     except NetworkError:

@@ -14,34 +14,42 @@ from idnc_net.protocol.events import Event, Notice
 from idnc_net.protocol.wire.outbox import Machine
 
 M = TypeVar("M", bound=Machine)
-_TURN = 0.004
+_MAX_SEND_SECONDS = 0.004
 """The longest that sending may keep reports and other tasks waiting."""
-_OVERSLEPT = 0.1
+_STALL_SECONDS = 0.1
 _REMINDER_INTERVAL = 30.0
 
 
 class Driver(Generic[M]):
+    """Runs one protocol machine on the event loop. Get one from `drive`.
+
+    It gives the machine what arrives, sends what the machine wants sent, runs its jobs in threads
+    and passes its events on. Change the machine only through `apply`, so that all this follows.
+    """
+
     machine: M
     port: Port
     """What the machine sends from."""
 
-    def __init__(self, on_event: Callable[[Event], None], *, humble: bool) -> None:
+    def __init__(self, on_event: Callable[[Event], None], *, low_priority: bool) -> None:
         self.group_port: Port | None = None
         self._on_event = on_event
         self._loop = asyncio.get_running_loop()
-        self._workers = Workers(lambda outcome: self.apply(lambda now: outcome()), humble=humble)
+        self._workers = Workers(
+            lambda outcome: self.apply(lambda now: outcome()), low_priority=low_priority
+        )
         self._ports: list[Port] = []
         self._tasks: list[asyncio.Task[None]] = []
         self._running = False
         self._timer: asyncio.TimerHandle | None = None
         self._woken: asyncio.Handle | None = None
-        self._settled = asyncio.Event()  # The machine has finished, or something has raised.
+        self._ended = asyncio.Event()  # The machine has finished, or something has raised.
         self._idle = asyncio.Event()  # It has finished and no job is outstanding.
         self._error: BaseException | None = None
 
     async def finished(self) -> None:
         """Wait for the machine's end. Raises what an event listener raised."""
-        await self._settled.wait()
+        await self._ended.wait()
         if self._error is not None:
             raise self._error
 
@@ -78,7 +86,7 @@ class Driver(Generic[M]):
 
     def _fail(self, error: Exception) -> None:
         self._error = self._error or error
-        self._settled.set()
+        self._ended.set()
 
     def _service(self) -> None:
         machine, port, clock = self.machine, self.port, self._loop.time
@@ -94,7 +102,7 @@ class Driver(Generic[M]):
                 break
             port.send(transmit)
             now = clock()
-            again = now - began > _TURN and not machine.finished
+            again = now - began > _MAX_SEND_SECONDS and not machine.finished
         outbox = machine.outbox
         while outbox.jobs:
             self._workers.submit(outbox.jobs.popleft())
@@ -104,7 +112,7 @@ class Driver(Generic[M]):
             except Exception as error:  # The caller's; the machine must still wind down.
                 self._fail(error)
         if machine.finished:
-            self._settled.set()
+            self._ended.set()
             if not self._workers.outstanding:
                 self._idle.set()
         elif again:
@@ -124,7 +132,7 @@ class Driver(Generic[M]):
 
     def _on_timer(self, due: float) -> None:
         self._timer = None
-        if self._loop.time() - due > _OVERSLEPT:  # Do not blame peers for our own standstill.
+        if self._loop.time() - due > _STALL_SECONDS:  # Do not blame peers for our own standstill.
             for port in self._ports:
                 port.drain()
         self.apply(_nothing)
@@ -165,14 +173,14 @@ class Driver(Generic[M]):
             await stop_task(task)
 
     async def _wait_for_jobs(self) -> None:
-        patience = workers.SLOW_STOP
+        seconds = workers.SLOW_STOP
         while True:
             with suppress(TimeoutError):
-                async with asyncio.timeout(patience):
+                async with asyncio.timeout(seconds):
                     await self._idle.wait()
                     return
             self.emit(Notice("stopping", workers.STILL_STOPPING))
-            patience = _REMINDER_INTERVAL
+            seconds = _REMINDER_INTERVAL
 
 
 def _nothing(now: float) -> None:
@@ -191,7 +199,7 @@ async def drive(
     eager: bool = False,
 ) -> AsyncIterator[Driver[M]]:
     """Run the machine that `make` builds. Leaving cancels it, giving peers `farewell` as reason."""
-    driver: Driver[M] = Driver(on_event, humble=listen)
+    driver: Driver[M] = Driver(on_event, low_priority=listen)
     try:
         await driver._open(attachment, port, listen=listen, eager=eager)
         driver.machine = make(driver, asyncio.get_running_loop().time())

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from idnc_net.errors import NetworkError
-from idnc_net.net.endpoint import RECEIVE_BUFFER
+from idnc_net.net.group_socket import RECEIVE_BUFFER
 from idnc_net.net.interfaces import LINUX, lan_adapters, list_adapters, own_addresses
 
 
 @dataclass(frozen=True, kw_only=True)
 class HostSettings:
+    """What `idnc doctor` checks about this host."""
+
     addresses: frozenset[str]
     """All that mean this host."""
     other_lans: tuple[str, ...]
@@ -25,7 +27,7 @@ class HostSettings:
 
 
 def read_host_settings(interface: str, *, ipv6: bool) -> HostSettings | None:
-    """None if the system lists no such interface, as for a group in memory. It blocks."""
+    """Return the settings, or None if the system lists no such interface. It blocks."""
     try:
         adapters, version = list_adapters(), 6 if ipv6 else 4
     except NetworkError:

@@ -36,7 +36,7 @@ def list_adapters() -> list[Adapter]:
     try:
         if not LINUX:
             return list_adapters_portably()
-        from idnc_net.net.linux import netlink
+        from idnc_net.net import netlink
 
         return netlink.list_adapters()
     except (OSError, AttributeError, ImportError, ValueError) as error:  # ifaddr rests on ctypes.

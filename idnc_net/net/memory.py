@@ -8,8 +8,8 @@ from ipaddress import ip_address
 import numpy as np
 
 from idnc_net.datagrams import MAX_DATAGRAM, Address, Batch, Rows, Transmit
+from idnc_net.net.group import GroupSettings
 from idnc_net.net.port import Handlers, Policy, Port
-from idnc_net.net.settings import Network
 
 INBOX_DATAGRAMS = 16_384
 """What a port holds unread, as a socket's buffer would; more are dropped."""
@@ -25,7 +25,7 @@ class MemoryLan:
         self.ports: dict[Address, list[MemoryPort]] = {}
         """Who hears each address: a group's, or a host's own."""
 
-    def attach(self, network: Network) -> "MemoryAttachment":
+    def attach(self, network: GroupSettings) -> "MemoryAttachment":
         """A new host, with an address from a range that is reserved for tests."""
         first = ip_address("2001:db8::" if network.ipv6 else "198.18.0.0")
         return MemoryAttachment(self, network, str(first + next(self._hosts)))
@@ -37,7 +37,7 @@ class MemoryAttachment:
     interface = data_path = "memory"
     loopback = True
 
-    def __init__(self, lan: MemoryLan, network: Network, address: str) -> None:
+    def __init__(self, lan: MemoryLan, network: GroupSettings, address: str) -> None:
         self._lan = lan
         self._network = network
         self._group = network.group, network.port
@@ -65,7 +65,7 @@ class MemoryPort:
     blocked = False
 
     def __init__(
-        self, lan: MemoryLan, network: Network, handlers: Handlers, addresses: list[Address]
+        self, lan: MemoryLan, network: GroupSettings, handlers: Handlers, addresses: list[Address]
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._lan = lan

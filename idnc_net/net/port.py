@@ -19,7 +19,7 @@ class Handlers:
 
 
 class Port(Protocol):
-    """An open socket."""
+    """An open UDP socket, from an `Attachment`. What arrives goes to its `Handlers`."""
 
     @property
     def number(self) -> int:
@@ -61,28 +61,17 @@ class Policy:
 
 
 class Attachment(Protocol):
-    """One host's place on one group: an interface, a group address and a port.
+    """A host's connection to one group on one interface. It opens the ports.
 
-    Its properties change only in `refresh`.
+    Get one from `Network.attach`. Its attributes change only in `refresh`.
     """
 
-    @property
-    def interface(self) -> str: ...
-
-    @property
-    def address(self) -> str: ...
-
-    @property
-    def mtu(self) -> int: ...
-
-    @property
-    def ipv6(self) -> bool: ...
-
-    @property
-    def loopback(self) -> bool: ...
-
-    @property
-    def data_path(self) -> str: ...
+    interface: str
+    address: str
+    mtu: int
+    ipv6: bool
+    loopback: bool
+    data_path: str
 
     async def listen(self, handlers: Handlers, *, eager: bool = False) -> Port:
         """Join the group. The port also hears unicast to the group's port, but no other group.
@@ -91,9 +80,9 @@ class Attachment(Protocol):
         """
 
     async def bind(self, handlers: Handlers, port: int = 0) -> Port:
-        """A socket of our own that sends to the group or to hosts, and hears unicast.
+        """Open a port that sends to the group or to hosts, and hears only unicast.
 
-        If `port` is taken it gets another.
+        If the number `port` is taken, it gets another.
         """
 
     async def refresh(self, policy: Policy) -> str | None:

@@ -5,9 +5,8 @@ import errno
 from typing import Any
 
 from idnc_net.datagrams import MAX_DATAGRAM, Address, Batch
-from idnc_net.net.readiness import Readiness
 from idnc_net.net.reply_sources import Ancillary, report_destinations
-from idnc_net.net.socket_port import SocketPort
+from idnc_net.net.socket_port import Readiness, SocketPort
 
 _BATCH = 256
 _ANCILLARY_BYTES = 64
@@ -21,7 +20,7 @@ class PortablePort(SocketPort):
     _reader: Readiness | None = None
 
     def _start_reading(self) -> None:
-        sock = self._endpoint.socket
+        sock = self._udp.socket
         self._report = report_destinations(sock)
         self._reader = Readiness(sock.fileno(), self._wake, writing=False)
 
@@ -64,7 +63,7 @@ class PortablePort(SocketPort):
         return more
 
     def _receive(self) -> tuple[bytes, list[Ancillary], Any]:
-        sock = self._endpoint.socket
+        sock = self._udp.socket
         if self._report is None:
             data, source = sock.recvfrom(MAX_DATAGRAM + 1)
             return data, [], source

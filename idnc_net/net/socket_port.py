@@ -1,4 +1,4 @@
-"""What the two data paths share: the socket's life, the send queue, and telling of trouble."""
+"""What the two data paths share: the socket's lifetime, the send queue and error reports."""
 
 import asyncio
 import contextlib
@@ -7,16 +7,17 @@ import math
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 from idnc_net.datagrams import Address, Batch, Rows, Transmit
 from idnc_net.errors import NetworkError
-from idnc_net.net.endpoint import Endpoint
+from idnc_net.net.group_socket import GroupSocket
 from idnc_net.net.interfaces import Interface
 from idnc_net.net.port import Handlers
-from idnc_net.net.readiness import Readiness
 from idnc_net.net.reply_sources import Ancillary, ReplySources
 
+_POLL_INTERVAL = 0.005
 MAX_QUEUED = 16_384
 """Datagrams that wait for a full socket. Only a caller that ignores `blocked` gets there."""
 LINGER = 0.25
@@ -26,13 +27,48 @@ _READS_PER_DRAIN = 32
 _BAD_SOURCE = (errno.EINVAL, errno.ENETUNREACH, errno.EADDRNOTAVAIL)
 
 
+class Readiness:
+    """Watches one direction of a socket. The callback must cope with a socket that is not ready.
+
+    The default event loop of Windows cannot watch a socket, so there a short timer stands in.
+    """
+
+    def __init__(self, descriptor: int, callback: Callable[[], None], *, writing: bool) -> None:
+        self._loop = loop = asyncio.get_running_loop()
+        self._descriptor = descriptor
+        self._callback = callback
+        self._remove = loop.remove_writer if writing else loop.remove_reader
+        self._timer: asyncio.TimerHandle | None = None
+        try:
+            (loop.add_writer if writing else loop.add_reader)(descriptor, callback)
+        except NotImplementedError:
+            self._timer = loop.call_later(_POLL_INTERVAL, self._poll)
+
+    def stop(self) -> None:
+        """Call this before the socket is closed."""
+        if self._timer is None:
+            self._remove(self._descriptor)
+        else:
+            self._timer.cancel()
+
+    def expect_more(self) -> None:
+        """The callback left work undone, which should not wait for the timer."""
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = self._loop.call_later(0, self._poll)
+
+    def _poll(self) -> None:
+        self._timer = self._loop.call_later(_POLL_INTERVAL, self._poll)
+        self._callback()
+
+
 class SocketPort(ABC):
     """A Port on a real socket. Subclasses read, and may send several datagrams a call."""
 
-    def __init__(self, endpoint: Endpoint, handlers: Handlers, sources: ReplySources) -> None:
+    def __init__(self, udp: GroupSocket, handlers: Handlers, sources: ReplySources) -> None:
         self.closing = False
         self._loop = asyncio.get_running_loop()
-        self._endpoint = endpoint
+        self._udp = udp
         self._handlers = handlers
         self._sources = sources
         self._queue: deque[tuple[Rows, Address | None]] = deque()
@@ -48,7 +84,7 @@ class SocketPort(ABC):
 
     @property
     def number(self) -> int:
-        return self._endpoint.number
+        return self._udp.number
 
     @property
     def blocked(self) -> bool:
@@ -58,7 +94,7 @@ class SocketPort(ABC):
     def drops(self) -> int:
         """The kernel counts merged datagrams as one, so this goes by the size of recent merges."""
         with self._drops_lock:
-            if (new := self._endpoint.drops - self._dropped_messages) > 0:
+            if (new := self._udp.drops - self._dropped_messages) > 0:
                 self._dropped_messages += new
                 self._dropped_datagrams += round(new * self._datagrams_per_message)
             return self._dropped_datagrams
@@ -66,7 +102,7 @@ class SocketPort(ABC):
     def send(self, transmit: Transmit) -> None:
         if self.closing or not self._has_socket or not len(transmit.rows):
             return
-        if refusal := self._endpoint.refusal(transmit.to):
+        if refusal := self._udp.refusal(transmit.to):
             self._trouble(refusal)
         elif self._queued >= MAX_QUEUED:
             self._trouble("the interface is not sending; datagrams are being dropped")
@@ -74,7 +110,7 @@ class SocketPort(ABC):
             self._queue.append((transmit.rows, transmit.to))
             self._queued += len(transmit.rows)
             if self._writer is None and not self._flush():
-                self._writer = Readiness(self._endpoint.socket.fileno(), self._resume, writing=True)
+                self._writer = Readiness(self._udp.socket.fileno(), self._resume, writing=True)
 
     def drain(self) -> None:
         for _ in range(_READS_PER_DRAIN):
@@ -84,27 +120,27 @@ class SocketPort(ABC):
     def rejoin(self) -> None:
         if self._has_socket:
             try:
-                self._endpoint.rejoin()
+                self._udp.rejoin()
             except OSError as error:
-                self._trouble(self._endpoint.explain_joining(error))
+                self._trouble(self._udp.explain_joining(error))
 
     def move(self, interface: Interface) -> None:
         """Go on with `interface` under the same port number, on a new socket if need be.
 
         After a NetworkError the port drops what it is given, until a later move succeeds.
         """
-        if self._has_socket and self._endpoint.adopt(interface):
+        if self._has_socket and self._udp.adopt(interface):
             return
         if self._queue:
             self._loop.call_soon(self._tell_writable)
         self._release_socket()
-        endpoint = self._endpoint.successor(interface)
+        udp = self._udp.successor(interface)
         with self._drops_lock:
-            self._endpoint, self._dropped_messages = endpoint, 0
+            self._udp, self._dropped_messages = udp, 0
         try:
             self._start_reading()
         except OSError as error:
-            endpoint.socket.close()
+            udp.socket.close()
             raise NetworkError(f"cannot read from UDP port {self.number}: {error}") from None
         self._has_socket = True
 
@@ -124,7 +160,7 @@ class SocketPort(ABC):
 
     @abstractmethod
     def _start_reading(self) -> None:
-        """Take up the socket of a new endpoint."""
+        """Begin to read from `self._udp`, which is new."""
 
     @abstractmethod
     def _stop_reading(self) -> None:
@@ -145,9 +181,9 @@ class SocketPort(ABC):
     def _send_some(self, rows: Rows, to: tuple[Any, ...], ancillary: list[Ancillary]) -> int:
         """Send the first rows, and return how many. Raises OSError."""
         if ancillary:
-            self._endpoint.socket.sendmsg([rows[0].data], ancillary, 0, to)
+            self._udp.socket.sendmsg([rows[0].data], ancillary, 0, to)
         else:
-            self._endpoint.socket.sendto(rows[0].data, to)
+            self._udp.socket.sendto(rows[0].data, to)
         return 1
 
     def _deliver(self, batch: Batch) -> None:
@@ -163,7 +199,7 @@ class SocketPort(ABC):
         self._stop_writing()
         self._queue.clear()
         self._queued = 0
-        self._endpoint.socket.close()
+        self._udp.socket.close()
 
     def _stop_writing(self) -> None:
         if self._writer is not None:
@@ -183,19 +219,19 @@ class SocketPort(ABC):
 
     def _flush(self) -> bool:
         """Send from the queue; False if the socket filled up first."""
-        endpoint, index = self._endpoint, self._endpoint.index
+        udp, index = self._udp, self._udp.index
         while self._queue:
             rows, to = self._queue[0]
-            source = [] if to is None or endpoint.fixed else self._sources.ancillary(to, index)
+            source = [] if to is None or udp.fixed_source else self._sources.ancillary(to, index)
             try:
-                sent = self._send_some(rows, endpoint.destination(to), source)
+                sent = self._send_some(rows, udp.destination(to), source)
             except BlockingIOError:
                 return False
             except OSError as error:
                 if to and source and error.errno in _BAD_SOURCE:  # It may be ours no longer.
                     self._sources.forget(to)
                     continue
-                self._trouble(endpoint.explain(error, to))
+                self._trouble(udp.explain(error, to))
                 # A firewall may drop at random; other errors would hit the rest as well.
                 sent = self._per_call(rows) if error.errno == errno.EPERM else len(rows)
             self._queued -= sent

@@ -7,6 +7,7 @@ descriptor that has since been reused. Only a question to the system may be left
 import asyncio
 import contextlib
 import logging
+import os
 import sys
 import threading
 from collections import deque
@@ -14,7 +15,6 @@ from collections.abc import Callable, Coroutine, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from idnc_net.net.linux.priority import give_way
 from idnc_net.protocol import limits
 from idnc_net.protocol.wire.outbox import Job
 
@@ -26,16 +26,20 @@ SLOW_STOP = 3.0
 STILL_STOPPING = "stopping, but still waiting for a disk or pipe that is slow or does not answer"
 _QUESTION_GRACE = 0.25
 """Seconds for which a cancelled question to the system may still finish."""
+_NICENESS = 10
 
 
 class Workers:
-    """Runs each lane's jobs in order, and brings their outcomes back to the loop."""
+    """Runs submitted jobs in threads, those of one lane in order.
 
-    def __init__(self, deliver: Callable[[Outcome], None], *, humble: bool) -> None:
+    `deliver` gets each outcome on the event loop. Call `close` once none is `outstanding`.
+    """
+
+    def __init__(self, deliver: Callable[[Outcome], None], *, low_priority: bool) -> None:
         self.outstanding = 0
         self._deliver = deliver
         self._loop = asyncio.get_running_loop()
-        prepare = give_way if humble and sys.platform == "linux" else None
+        prepare = _lower_priority if low_priority and sys.platform == "linux" else None
         self._threads = ThreadPoolExecutor(2 * limits.MAX_TRANSFERS, "idnc", prepare)
         self._lanes: dict[Hashable, deque[Job]] = {}
         self._lock = threading.Lock()
@@ -76,7 +80,7 @@ def _run(job: Job) -> Outcome:
 async def uninterrupted(
     work: Coroutine[Any, Any, T], on_cancel: Callable[[], None] = lambda: None
 ) -> T:
-    """See `work` through; a cancellation in the meantime takes effect afterwards."""
+    """Run `work` to its end. A cancellation calls `on_cancel`, and is raised afterwards."""
     task = asyncio.ensure_future(work)
     cancellation: asyncio.CancelledError | None = None
     while not task.done():
@@ -156,3 +160,13 @@ async def stop_task(task: "asyncio.Task[Any]") -> None:
     await uninterrupted(asyncio.wait([task]))
     if not task.cancelled():
         task.exception()  # Marks it as seen; whoever cared has asked already.
+
+
+def _lower_priority() -> None:
+    """Let this thread yield the processor to those that serve a socket. Only Linux can.
+
+    Receivers all finish a window at the same instant. Where they share a host, their hashing and
+    writing would otherwise keep every event loop waiting, the sender's among them.
+    """
+    with contextlib.suppress(AttributeError, OSError):
+        os.nice(_NICENESS)

@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 from idnc_net.channel.link import Link
 from idnc_net.net.emulated import emulate
+from idnc_net.net.group import DEFAULT_GROUP, DEFAULT_PORT
 from idnc_net.net.memory import MemoryLan
 from idnc_net.net.port import Attachment
-from idnc_net.net.settings import DEFAULT_GROUP, DEFAULT_PORT, Network
+from idnc_net.net.settings import Network
 
 __all__ = ["LossyGroup"]
 

@@ -1,6 +1,6 @@
 """Firewalls and switches that get in the way."""
 
-from idnc_net.net.settings import DEFAULT_GROUP, DEFAULT_PORT
+from idnc_net.net.group import DEFAULT_GROUP, DEFAULT_PORT
 from tools.lan import Lan
 from tools.product import MB, exact_copies, listen, outcome, random_file, send
 

@@ -63,7 +63,7 @@ def test_a_python_that_lacks_something_still_works(namespace, damage, data_path)
 
 @pytest.fixture
 def no_listing(namespace, monkeypatch):
-    from idnc_net.net.linux import netlink
+    from idnc_net.net import netlink
 
     def refuse():
         raise OSError(errno.EAFNOSUPPORT, os.strerror(errno.EAFNOSUPPORT))

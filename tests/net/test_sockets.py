@@ -11,7 +11,7 @@ import pytest
 
 from idnc_net.datagrams import Transmit
 from idnc_net.errors import NetworkError
-from idnc_net.net import endpoint
+from idnc_net.net import group_socket
 from idnc_net.net.port import Policy
 from idnc_net.net.settings import Network
 from tests.net.support import Inbox, add_adapter, as_bytes, one, random_rows, shell, until
@@ -173,7 +173,7 @@ async def test_ports_on_loopback_are_deaf_to_other_addresses(network, ports):
 
 
 async def test_a_full_buffer_is_counted(network, ports, monkeypatch):
-    monkeypatch.setattr(endpoint, "RECEIVE_BUFFER", 20_000)
+    monkeypatch.setattr(group_socket, "RECEIVE_BUFFER", 20_000)
     listener, heard = await ports.listen(network)
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as flood:
         for _ in range(100):
@@ -184,7 +184,7 @@ async def test_a_full_buffer_is_counted(network, ports, monkeypatch):
 
 
 async def test_drops_of_merged_datagrams_are_counted_as_datagrams(namespace, ports, monkeypatch):
-    monkeypatch.setattr(endpoint, "RECEIVE_BUFFER", 500_000)
+    monkeypatch.setattr(group_socket, "RECEIVE_BUFFER", 500_000)
     network = Network(interface="lo", data_path="batched")
     listener, heard = await ports.listen(network)
     sender, _ = await ports.bind(network)

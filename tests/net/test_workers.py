@@ -60,7 +60,7 @@ async def test_a_receiver_that_cannot_stop_yet_says_so(disk):
 
 async def test_a_job_that_calls_exit_fails_and_its_lane_goes_on():
     outcomes = []
-    pool = workers.Workers(lambda outcome: outcome(), humble=False)
+    pool = workers.Workers(lambda outcome: outcome(), low_priority=False)
 
     def note(outcome):
         outcomes.append(outcome)

@@ -1,1 +1,1 @@
-"""What only Linux has: the batched data path, and the kernel's own list of interfaces."""
+"""The batched data path, which only Linux has."""

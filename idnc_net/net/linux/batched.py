@@ -8,10 +8,10 @@ from typing import Any
 
 from idnc_net.datagrams import Rows
 from idnc_net.net import options
-from idnc_net.net.cadence import Cadence, Patience
-from idnc_net.net.endpoint import Endpoint
+from idnc_net.net.group_socket import GroupSocket
 from idnc_net.net.linux.reader import BatchReader
 from idnc_net.net.port import Handlers
+from idnc_net.net.read_timer import ReadDelays, ReadTimer
 from idnc_net.net.reply_sources import Ancillary, ReplySources
 from idnc_net.net.socket_port import SocketPort
 
@@ -25,22 +25,22 @@ class BatchedPort(SocketPort):
     """Sends with UDP_SEGMENT; reads when the socket is readable or, under load, on a timer."""
 
     def __init__(
-        self, endpoint: Endpoint, handlers: Handlers, sources: ReplySources, patience: Patience
+        self, udp: GroupSocket, handlers: Handlers, sources: ReplySources, delays: ReadDelays
     ) -> None:
-        self._patience = patience
+        self._delays = delays
         self._timer: asyncio.TimerHandle | None = None
         self._reading = False
-        super().__init__(endpoint, handlers, sources)
+        super().__init__(udp, handlers, sources)
 
     @property
     def _datagrams_per_message(self) -> float:
         return self._reader.datagrams_per_message
 
     def _start_reading(self) -> None:
-        self._socket = self._endpoint.socket
+        self._socket = self._udp.socket
         self._descriptor = self._socket.fileno()
         self._reader = BatchReader(self._socket, self._loop.time, self._sources)
-        self._cadence = Cadence(self._patience, self._endpoint.receive_buffer)
+        self._read_timer = ReadTimer(self._delays, self._udp.receive_buffer)
         self._segmenting = _can_segment(self._socket)
         self._arrived = 0
         self._waited = 0.0
@@ -81,7 +81,7 @@ class BatchedPort(SocketPort):
             return
         pause: float | None = 0.0 if self._timer else None
         if not self._reader.more:
-            pause = self._cadence.pause(self._arrived, self._read_at, self._waited)
+            pause = self._read_timer.pause(self._arrived, self._read_at, self._waited)
             self._arrived = 0
         if pause is not None:
             if self._timer is None:

@@ -81,10 +81,11 @@ def obstacle() -> str | None:
 
 
 class BatchReader:
-    """Each message goes to a row, and what does not fit there to that row's spill area.
+    """Reads one socket. Call `read` when it is readable, and again while `more` is true.
 
-    Single datagrams are thus never copied. Datagrams that the kernel merged (UDP_GRO) are copied
-    once, to a row each. Spill areas take no memory until they are written to.
+    Each message goes to a row, and what does not fit there to that row's spill area. Single
+    datagrams are thus never copied. Datagrams that the kernel merged (UDP_GRO) are copied once, to
+    a row each. Spill areas take no memory until they are written to.
     """
 
     def __init__(

@@ -13,14 +13,14 @@ _GIGABIT = 85_000.0
 """Datagrams a second that are assumed possible until traffic shows otherwise."""
 _LATE = 0.003
 """Oversleeping by this much means waiting for a CPU."""
-_CROWDED_FOR = 2.0
+_OVERLOAD_SECONDS = 2.0
 _CHARGE = 2304
 """Bytes of socket buffer that Linux charges for a full datagram."""
 
 
 @dataclass(frozen=True, slots=True)
-class Patience:
-    """How much delay a port trades for CPU time."""
+class ReadDelays:
+    """How much delay a port accepts in order to save CPU time."""
 
     busy: float
     """Datagrams a second below which each is read as it comes."""
@@ -28,21 +28,21 @@ class Patience:
     """The longest sleep, in seconds, on a host with CPU time to spare."""
     stretch: float = 1.0
     """How many times longer sleeps may grow on a host without, as with dozens of receivers."""
-    crowded: float = 0.0
+    overloaded: float = 0.0
     """The shortest sleep on such a host, even in light traffic. Waking for every datagram would
     then cost more delay than it saves."""
 
 
-BULK = Patience(busy=1_000, longest=0.02, stretch=4.0)
-EAGER = Patience(busy=4_000, longest=_TICK, crowded=0.006)
-FEEDBACK = Patience(busy=20_000, longest=_TICK)
+BULK = ReadDelays(busy=1_000, longest=0.02, stretch=4.0)
+EAGER = ReadDelays(busy=4_000, longest=_TICK, overloaded=0.006)
+FEEDBACK = ReadDelays(busy=20_000, longest=_TICK)
 
 
-class Cadence:
-    """Follows the rate of arrivals and says how long to sleep after each read."""
+class ReadTimer:
+    """Follows the rate of arrivals. Call `pause` after each read to learn how long to sleep."""
 
-    def __init__(self, patience: Patience, buffer_bytes: int) -> None:
-        self._patience = patience
+    def __init__(self, delays: ReadDelays, buffer_bytes: int) -> None:
+        self._delays = delays
         # The rest of the buffer is for the time that the process waits for a CPU.
         self._room = buffer_bytes / _CHARGE / 4
         self._rate = 0.0
@@ -50,7 +50,7 @@ class Cadence:
         self._last = -math.inf
         self._stretch = 1.0
         self._lateness = 0.0
-        self._crowded_until = -math.inf
+        self._overloaded_until = -math.inf
         self._slept: float | None = None
 
     def pause(self, datagrams: int, now: float, waited: float = 0.0) -> float | None:
@@ -64,27 +64,27 @@ class Cadence:
         slept, self._slept = self._slept, None
         if slept is not None:
             self._stretch *= 1.25 if elapsed - slept > _LATE else 0.995
-            self._stretch = max(1.0, min(self._stretch, self._patience.stretch))
-        if slept is not None and sample < self._patience.busy:
+            self._stretch = max(1.0, min(self._stretch, self._delays.stretch))
+        if slept is not None and sample < self._delays.busy:
             self._rate = sample
         else:
             self._rate += (sample - self._rate) * -math.expm1(-elapsed / _MEMORY)
         least = self._least_pause(waited - (slept or 0.0), now) if datagrams else 0.0
-        if self._rate < self._patience.busy and not least:
+        if self._rate < self._delays.busy and not least:
             return None
         self._peak = max(0.95 * self._peak, self._rate, datagrams / max(elapsed, _TICK))
         safe = self._room / self._peak
         if safe < _TICK:
             return None
-        pause = min(self._patience.longest, _TARGET / self._rate)
+        pause = min(self._delays.longest, _TARGET / self._rate)
         if slept is not None:  # A lone burst, such as a last round of repairs, must not wait long.
             pause *= self._stretch
         self._slept = max(_TICK, min(max(pause, least), safe))
         return self._slept
 
     def _least_pause(self, late: float, now: float) -> float:
-        # Capped, so that one long stall is not taken for a crowd.
+        # Capped, so that one long stall is not taken for an overloaded host.
         self._lateness += (min(late, 3 * _LATE) - self._lateness) / 4
         if self._lateness > _LATE:
-            self._crowded_until = now + _CROWDED_FOR
-        return self._patience.crowded if now < self._crowded_until else 0.0
+            self._overloaded_until = now + _OVERLOAD_SECONDS
+        return self._delays.overloaded if now < self._overloaded_until else 0.0

@@ -11,8 +11,8 @@ from typing import Any
 from idnc_net.datagrams import Address
 from idnc_net.errors import NetworkError
 from idnc_net.net import options
+from idnc_net.net.group import GroupSettings
 from idnc_net.net.interfaces import LINUX, Interface
-from idnc_net.net.settings import Network
 
 RECEIVE_BUFFER = 8 * 2**20
 """What is asked for; the system may grant less."""
@@ -23,19 +23,19 @@ _IP, _IPV6, _SOCKET = options.IP, options.IPV6, socket.SOL_SOCKET
 _MEMINFO_DROPS = struct.Struct("32xI")
 
 
-class Endpoint:
-    """Owns the socket until a port takes it over."""
+class GroupSocket:
+    """Opens and configures a socket, or raises NetworkError. A `SocketPort` then closes it."""
 
     def __init__(
         self,
-        network: Network,
+        network: GroupSettings,
         interface: Interface,
         port: int,
         *,
-        member: bool,
+        listens: bool,
         exact_port: bool = False,
     ) -> None:
-        """A `member` joins the group and shares `port`.
+        """A socket that `listens` joins the group and shares `port` with other processes.
 
         Any other takes `port` for itself, or a free one if that is taken and need not be exact.
         """
@@ -43,19 +43,19 @@ class Endpoint:
         self._interface = interface
         self._family = socket.AF_INET6 if network.ipv6 else socket.AF_INET
         self.index = interface.adapter.index
-        self.member = member
-        self.fixed = interface.adapter.loopback or interface.by_address
+        self.listens = listens
+        self.fixed_source = interface.adapter.loopback or interface.by_address
         """It sends from the interface's address, and from no other."""
         # Linux holds back multicast with a TTL of 0 only if the group has a member on this host.
-        self._joins = member or (network.ttl == 0 and not interface.adapter.loopback)
+        self._joins = listens or (network.ttl == 0 and not interface.adapter.loopback)
         try:
             with contextlib.ExitStack() as on_failure:
                 self.socket = socket.socket(self._family, socket.SOCK_DGRAM)
                 on_failure.enter_context(self.socket)
                 self._configure()
                 self._size_buffers()
-                self._aim()
-                if member:
+                self._choose_multicast_interface()
+                if listens:
                     self._bind_shared(port)
                 else:
                     self._bind_own(port, exact=exact_port)
@@ -104,21 +104,23 @@ class Endpoint:
             self._set_membership(join=True)
 
     def adopt(self, interface: Interface) -> bool:
-        """Go on with `interface` if this socket can; if not, it takes a `successor`."""
+        """Switch to `interface` and return True, or return False if that needs a `successor`."""
         old = self._interface
         same_device = (interface.adapter.index, interface.by_address) == (
             self.index,
             old.by_address,
         )
-        tied_to_address = self.fixed or not LINUX
+        tied_to_address = self.fixed_source or not LINUX
         if not same_device or (tied_to_address and interface.address != old.address):
             return False
         self._interface = interface
         return True
 
-    def successor(self, interface: Interface) -> "Endpoint":
+    def successor(self, interface: Interface) -> "GroupSocket":
         """A new socket with this one's port, which must be closed first."""
-        return Endpoint(self._network, interface, self.number, member=self.member, exact_port=True)
+        return GroupSocket(
+            self._network, interface, self.number, listens=self.listens, exact_port=True
+        )
 
     def explain(self, error: OSError, to: Address | None) -> str:
         """Why a send failed, and what to do."""
@@ -183,13 +185,13 @@ class Endpoint:
             return False
         return True
 
-    def _aim(self) -> None:
+    def _choose_multicast_interface(self) -> None:
         """Name the interface for multicast, so that no route is needed."""
         if self._network.ipv6:
             self.socket.setsockopt(_IPV6, options.IPV6_MULTICAST_IF, self.index)
         elif LINUX:
             # An address left open follows DHCP; on loopback Linux would borrow another adapter's.
-            source = self._interface.address.packed if self.fixed else bytes(4)
+            source = self._interface.address.packed if self.fixed_source else bytes(4)
             request = struct.pack("4x4si", source, self.index)
             self.socket.setsockopt(_IP, options.IP_MULTICAST_IF, request)
         else:
@@ -211,7 +213,7 @@ class Endpoint:
             self.socket.bind(self.destination(None))
 
     def _bind_own(self, port: int, *, exact: bool) -> None:
-        host = str(self._interface.address) if self.fixed else ""
+        host = str(self._interface.address) if self.fixed_source else ""
         try:
             self.socket.bind(self.destination((host, port)))
         except OSError as error:
@@ -222,7 +224,7 @@ class Endpoint:
     def _set_membership(self, *, join: bool) -> None:
         network = self._network
         group = socket.inet_pton(self._family, network.group)
-        if network.source and self.member:
+        if network.source and self.listens:
             option = options.MCAST_JOIN_SOURCE_GROUP if join else options.MCAST_LEAVE_SOURCE_GROUP
             index = struct.pack("=I" if sys.platform == "darwin" else "I0P", self.index)
             request = index + self._storage(network.group) + self._storage(network.source)

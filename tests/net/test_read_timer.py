@@ -1,22 +1,22 @@
 import pytest
 
-from idnc_net.net.cadence import BULK, EAGER, FEEDBACK, Cadence
+from idnc_net.net.read_timer import BULK, EAGER, FEEDBACK, ReadTimer
 
 LARGE, CLAMPED = 16 * 2**20, 425_984
 
 
 class Reader:
-    """Reads evenly spaced datagrams when its cadence says so."""
+    """Reads evenly spaced datagrams when its read_timer says so."""
 
     def __init__(self, patience=BULK, buffer=LARGE):
-        self.cadence, self.now, self.pause = Cadence(patience, buffer), 0.0, None
+        self.read_timer, self.now, self.pause = ReadTimer(patience, buffer), 0.0, None
 
     def run(self, rate, seconds, late=0.0):
         pauses, end = [], self.now + seconds
         while self.now < end:
             elapsed = self.pause + late if self.pause else 1 / rate
             self.now += elapsed
-            self.pause = self.cadence.pause(round(rate * elapsed), self.now)
+            self.pause = self.read_timer.pause(round(rate * elapsed), self.now)
             pauses.append(self.pause)
         return pauses
 
@@ -42,14 +42,14 @@ def test_an_eager_port_sleeps_a_millisecond_at_most():
 
 
 def test_an_eager_port_gathers_datagrams_only_while_they_wait_for_a_cpu():
-    cadence = Cadence(EAGER, LARGE)
-    assert cadence.pause(1, 0.0, waited=0.5) is None
-    assert cadence.pause(1, 0.002) is None
+    read_timer = ReadTimer(EAGER, LARGE)
+    assert read_timer.pause(1, 0.0, waited=0.5) is None
+    assert read_timer.pause(1, 0.002) is None
 
-    crowded = [cadence.pause(3, 0.006 * step, waited=0.012) for step in range(1, 20)]
+    crowded = [read_timer.pause(3, 0.006 * step, waited=0.012) for step in range(1, 20)]
     assert crowded[-1] == EAGER.crowded
-    assert cadence.pause(0, 0.2) is None
-    calm = [cadence.pause(3, 0.2 + 0.006 * step, waited=0.0) for step in range(1, 500)]
+    assert read_timer.pause(0, 0.2) is None
+    calm = [read_timer.pause(3, 0.2 + 0.006 * step, waited=0.0) for step in range(1, 500)]
     assert calm[-1] is None
 
 
@@ -63,5 +63,5 @@ def test_the_first_quiet_sleep_is_the_last():
     reader = Reader()
     assert reader.run(85_000, 0.2)[-1] is not None
 
-    assert reader.cadence.pause(0, reader.now + 0.002) is None
-    assert reader.cadence.pause(1, reader.now + 0.003) is None
+    assert reader.read_timer.pause(0, reader.now + 0.002) is None
+    assert reader.read_timer.pause(1, reader.now + 0.003) is None
