@@ -55,7 +55,7 @@ def decode(data: bytes) -> tuple[str, tuple[str, ...]]:
 
 
 def value_of(cell: str) -> bool | None:
-    """Whether the cell says lost (1, 1.0, TRUE); None if it is no value."""
+    """Return whether the cell says lost (1, 1.0, TRUE), or None if it holds no value."""
     match = _VALUE.fullmatch(cell)
     return None if match is None else match[1] == "1" or match[2] is not None
 
@@ -84,7 +84,7 @@ class Row:
 
 
 def choose_delimiter(lines: list[str]) -> str:
-    """The one that yields the most values and the least else. Titles are at the top: skip them."""
+    """Return the delimiter that yields the most values and the least else, below any titles."""
     sample = [line[:_SAMPLE_CHARACTERS] for line in lines if not line.lstrip().startswith("#")]
     sample = sample[-_SAMPLE_LINES:]
 

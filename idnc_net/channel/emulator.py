@@ -26,12 +26,13 @@ _MOST_PER_POLL = 1024
 
 
 class LinkEmulator:
-    """A datagram meets the rate limit, then loss, duplication, corruption and delay.
+    """Applies a link's rate limit, loss, duplication, corruption and delay, in that order.
 
-    Each has random numbers of its own, so that a seed gives the same fates however datagrams are
-    batched. A trace is applied to data and repairs only, which lines it up with packets.
-
+    Pass each batch to `inbound`, and call `poll_inbound` at `next_deadline` for what was delayed.
     The sockets of one host share a link; a `lane` keeps their delayed datagrams apart.
+
+    Each effect has its own random numbers, so a seed gives the same result however datagrams are
+    batched. A trace is applied to data and repairs only, which lines it up with packets.
     """
 
     def __init__(self, link: Link, receiver: int = 0) -> None:

@@ -1,14 +1,12 @@
 """What receivers know, without payloads: the decoders' logic on bit masks."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 from idnc_net.coding.matrix import LossMatrix, bits
 
 
-class Span:
-    """The XORs that follow from those heard so far, kept in echelon form."""
+class Basis:
+    """A basis over GF(2), in echelon form, of the XORs that have been added."""
 
     def __init__(self) -> None:
         self._by_pivot: dict[int, int] = {}
@@ -28,7 +26,10 @@ class Span:
 
 
 class Audience:
-    """Receivers that decode instantly or, if `storing`, by elimination over GF(2)."""
+    """Simulated receivers. Call `hear` with each repair, and `report` for their loss matrix.
+
+    They decode instantly or, if `storing`, by elimination over GF(2).
+    """
 
     def __init__(self, matrix: LossMatrix, storing: bool = False) -> None:
         self.wants = list(matrix.wants)

@@ -1,7 +1,5 @@
 """Converts between bit masks and numpy's boolean rows."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

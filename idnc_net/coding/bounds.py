@@ -1,7 +1,5 @@
 """Bounds on U, the size of a minimum collection, and on D_IDNC, its delay."""
 
-from __future__ import annotations
-
 import heapq
 import math
 from collections.abc import Sequence
@@ -21,7 +19,7 @@ _TIE_STEPS = 2000  # Spent on finding the rivals of each maximum clique; there m
 
 @dataclass(frozen=True)
 class TransmissionBounds:
-    """A bound that ran out of budget is None."""
+    """Bounds on the fewest strict sets that repair everything; None where the budget ran out."""
 
     floor: int | None
     """Holds for every code. None for a bare graph, which has no receivers."""
@@ -53,6 +51,8 @@ class DelayBounds:
 
 @dataclass(frozen=True)
 class Bounds:
+    """The result of `compute_bounds`."""
+
     transmissions: TransmissionBounds
     delay: DelayBounds
 
@@ -60,7 +60,7 @@ class Bounds:
 def compute_bounds(
     state: Losses, budget: Budget | None = None, *, known_cover: int | None = None
 ) -> Bounds:
-    """Every bound. `known_cover`, the size of any strict schedule, can shorten the search."""
+    """Compute every bound. `known_cover`, the size of any strict schedule, can shorten this."""
     graph, budget = as_graph(state), budget or Budget()
     size, zeros = graph.size, graph.zeros
     lower, upper = loose_lower_bound(size, zeros), loose_upper_bound(size, zeros)
@@ -102,7 +102,7 @@ def compute_bounds(
 
 
 def loose_upper_bound(packets: int, zeros: int) -> int:
-    """K at M0 = 0, K - 1 for the next K - 1 values of M0, and so on down to 1."""
+    """Return the most sets that K `packets` can need if M0 (`zeros`) pairs do not conflict."""
     _check(packets, zeros)
     sets = packets
     while zeros > 0:

@@ -13,7 +13,7 @@ _BUILT_IN = "idnc_net.coding.encoders."
 def checked_plan(
     encoder: Encoder, matrix: LossMatrix, options: PlanOptions, feedback: str = "round"
 ) -> list[tuple[CodingSet, int]]:
-    """An encoder's next sets with their masks. It may be a user's, so nothing is taken on trust."""
+    """Return an encoder's next sets, each with its mask. A faulty plan raises InputError."""
     built_in = type(encoder).__module__.startswith(_BUILT_IN)
     try:
         if feedback == "slot":

@@ -4,8 +4,6 @@ networkx has such searches too, but they cannot be stopped between results, and 
 graphs of a simulation building its graph costs more than the search does here.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from idnc_net.coding.budget import Budget

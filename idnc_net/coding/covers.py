@@ -1,7 +1,5 @@
 """Steps shared by everything that covers a graph with coding sets, given as vertex masks."""
 
-from __future__ import annotations
-
 import heapq
 from collections.abc import Iterable
 

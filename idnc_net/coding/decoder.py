@@ -1,7 +1,5 @@
 """Decoders: they turn packets and XOR repairs into the rows of one window."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

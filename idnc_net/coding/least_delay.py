@@ -1,7 +1,5 @@
 """The strict schedule of least delay: a weighted sum colouring of the conflict graph."""
 
-from __future__ import annotations
-
 import heapq
 import random
 from dataclasses import dataclass
@@ -17,11 +15,13 @@ from idnc_net.coding.optimal import packed_classes
 
 _EXACT_REACH = 40
 _MAX_STATES = 500_000
-_PATIENCE = 20  # Fruitless tries per packet before the local search gives up.
+_MAX_FRUITLESS = 20  # Fruitless tries per packet before the local search gives up.
 
 
 @dataclass(frozen=True)
 class DelaySolution:
+    """The result of `solve_least_delay`: the sets in sending order, and their mean delay."""
+
     coding_sets: list[CodingSet]
     delay: float
     proven_least: bool
@@ -29,7 +29,7 @@ class DelaySolution:
 
 
 def solve_least_delay(state: Losses, budget: Budget | None = None) -> DelaySolution:
-    """Exact on small states; otherwise the best that local search finds within the budget."""
+    """Return the strict schedule of least delay or, for a large state, the best found in budget."""
     graph, budget = as_graph(state), budget or Budget()
     losses = sum(graph.weights)
     floor = _least_possible(graph, graph.vertices)
@@ -37,7 +37,7 @@ def solve_least_delay(state: Losses, budget: Budget | None = None) -> DelaySolut
         floor = max(floor, round(delay_floor(graph.matrix) * losses))
     starts = [first_fit(graph, graph.vertices), packed_classes(graph)]
     sets = min(
-        (_settle(graph, start, budget) for start in starts if start is not None),
+        (_compact(graph, start, budget) for start in starts if start is not None),
         key=lambda start: total_delay(graph, start),
     )
     proven = total_delay(graph, sets) == floor
@@ -100,31 +100,31 @@ def _exact(graph: ConflictGraph, known: list[int], budget: Budget) -> list[int] 
     return known
 
 
-def _settle(graph: ConflictGraph, sets: list[int], budget: Budget) -> list[int]:
+def _compact(graph: ConflictGraph, sets: list[int], budget: Budget) -> list[int]:
     """Pull packets into earlier slots and put heavier slots first, until neither helps."""
     while budget.spend(step_cost(graph.conflicts) * (graph.size + 5 * len(sets))):
-        settled, uncovered = [], graph.vertices
+        compacted, uncovered = [], graph.vertices
         for mask in sets:
             if mask & uncovered:
-                settled.append(widen(graph, mask & uncovered, uncovered))
-                uncovered ^= settled[-1]
-        sets = sorted(settled, key=graph.weight, reverse=True)
-        if sets == settled:
+                compacted.append(widen(graph, mask & uncovered, uncovered))
+                uncovered ^= compacted[-1]
+        sets = sorted(compacted, key=graph.weight, reverse=True)
+        if sets == compacted:
             break
     return [mask for mask in sets if mask]
 
 
 def _improve(graph: ConflictGraph, sets: list[int], floor: int, budget: Budget) -> list[int]:
-    """Force a packet into an earlier slot, evict what conflicts, settle; keep what is no worse."""
+    """Force a packet into an earlier slot, evict what conflicts, compact; keep what is no worse."""
     chooser, cost, fruitless = random.Random(0), total_delay(graph, sets), 0
-    while cost > floor and fruitless < _PATIENCE * graph.size and budget.spend():
+    while cost > floor and fruitless < _MAX_FRUITLESS * graph.size and budget.spend():
         early, late = sorted(chooser.sample(range(len(sets)), 2))
         bit = 1 << chooser.choice(bits(sets[late]))
         evicted = sets[early] & ~fitting(graph, bit)
         trial = sets.copy()
         trial[early] ^= evicted | bit
         trial[late] ^= bit
-        trial = _settle(graph, trial + first_fit(graph, evicted), budget)
+        trial = _compact(graph, trial + first_fit(graph, evicted), budget)
         trial_cost = total_delay(graph, trial)
         fruitless = 0 if trial_cost < cost else fruitless + 1
         if trial_cost <= cost:

@@ -40,9 +40,10 @@ def mask_of(positions: Iterable[int]) -> int:
 
 @dataclass(frozen=True, slots=True)
 class LossMatrix:
-    """The state feedback matrix. Packets and receivers are numbered from 0.
+    """Which receiver lacks which packet: the state feedback matrix. Both are numbered from 0.
 
-    Receivers that want nothing and packets that nobody wants may be present.
+    Make one with `from_wants` or `from_array`. Receivers that want nothing and packets that nobody
+    wants may be present.
     """
 
     packets: int

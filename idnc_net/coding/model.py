@@ -1,7 +1,5 @@
 """What a coding set means to a receiver, and the measures of a schedule."""
 
-from __future__ import annotations
-
 import enum
 from collections import Counter
 from collections.abc import Iterable
@@ -20,7 +18,7 @@ class Reception(enum.Enum):
 
 
 def classify(matrix: LossMatrix, coding_set: Iterable[int]) -> list[Reception]:
-    """What the set is to each receiver."""
+    """Return, for each receiver, whether the set is of no use, decodable at once, or neither."""
     sent, kinds = mask_of(coding_set), list(Reception)
     return [kinds[min(2, (wants & sent).bit_count())] for wants in matrix.wants]
 
@@ -54,11 +52,11 @@ def throughput(packets: int, coded_transmissions: float) -> float:
 
 
 def transmissions_floor(matrix: LossMatrix) -> int:
-    """No code of any kind finishes sooner than the neediest receiver can."""
+    """Return the neediest receiver's count of repairs, which no code of any kind can beat."""
     return max(matrix.need_counts(), default=0)
 
 
 def delay_floor(matrix: LossMatrix) -> float:
-    """No code of any kind has a lower delay than one packet for everyone in every slot."""
+    """Return the delay if every slot gave every receiver a packet, which no code can beat."""
     sizes = [wants.bit_count() for wants in matrix.wants]
     return sum(size * (size + 1) // 2 for size in sizes) / (sum(sizes) or 1)

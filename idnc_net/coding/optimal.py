@@ -1,15 +1,13 @@
-"""The fewest strict coding sets, with an honest account of what is proven."""
-
-from __future__ import annotations
+"""Finds the fewest strict coding sets, and says whether they are proven to be the fewest."""
 
 from dataclasses import dataclass
 
 from idnc_net.coding.budget import SMALL_STATE, Budget
 from idnc_net.coding.colouring.minimum import minimum_colouring
 from idnc_net.coding.covers import in_sending_order, widen
-from idnc_net.coding.encoder import CodingSet, PlanOptions
-from idnc_net.coding.encoders.packing import Packing
+from idnc_net.coding.encoder import CodingSet
 from idnc_net.coding.graph import ConflictGraph, Losses, as_graph
+from idnc_net.coding.packing import pack
 from idnc_net.coding.search import Choice, best_collection, check_choice
 
 _SEARCH_REACH = 40  # Past this many packets the paper's search all but never finishes.
@@ -17,6 +15,8 @@ _SEARCH_REACH = 40  # Past this many packets the paper's search all but never fi
 
 @dataclass(frozen=True)
 class Solution:
+    """The result of `solve_optimal`."""
+
     coding_sets: list[CodingSet]
     """Maximal sets that cover every wanted packet, in sending order."""
     lower_bound: int
@@ -52,7 +52,7 @@ def packed_classes(graph: ConflictGraph) -> list[int] | None:
     if graph.matrix is None:
         return None
     classes, uncovered = [], graph.vertices
-    for coding_set in Packing().plan(graph.matrix, PlanOptions()):
+    for coding_set in pack(graph.matrix, graph.matrix.packets):
         classes.append(graph.mask_of(coding_set) & uncovered)
         uncovered ^= classes[-1]
     return classes

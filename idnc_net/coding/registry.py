@@ -1,7 +1,5 @@
 """Finds encoders by name, importing only the one that is asked for."""
 
-from __future__ import annotations
-
 import importlib
 import os
 import sys
@@ -36,7 +34,7 @@ def encoder_names() -> list[str]:
 
 
 def register_encoder(encoder: Encoder | type[Encoder]) -> None:
-    """Make `encoder` known in this process under its `name`."""
+    """Make `encoder` known in this process under its `name`. Raises InputError if it is taken."""
     instance = _instantiate(lambda: encoder, repr(encoder))
     known = _registered.get(instance.name)
     taken = known is not None and type(known) is not type(instance)
@@ -46,7 +44,7 @@ def register_encoder(encoder: Encoder | type[Encoder]) -> None:
 
 
 def get_encoder(name_or_encoder: str | Encoder) -> Encoder:
-    """The encoder with this name, at `module:Class` or `file.py:Class`, or at this entry point."""
+    """Return the encoder with this name or entry point, or at `module:Class` or `file.py:Class`."""
     if not isinstance(name_or_encoder, str):
         return _instantiate(lambda: name_or_encoder, repr(name_or_encoder))
     name = name_or_encoder

@@ -1,7 +1,5 @@
 """The paper's search for minimum collections of maximal coding sets."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal, get_args
@@ -26,6 +24,8 @@ _Ways = dict[int, list[tuple[int, int]]]
 
 @dataclass(frozen=True)
 class CodingSets:
+    """The result of `maximal_coding_sets`."""
+
     sets: list[CodingSet]
     complete: bool
     """False if the budget ended the listing early."""
@@ -33,6 +33,8 @@ class CodingSets:
 
 @dataclass(frozen=True)
 class Collections:
+    """The result of `minimum_collections`."""
+
     collections: list[list[CodingSet]]
     """Each is a minimum collection, in sending order."""
     complete: bool
@@ -40,7 +42,7 @@ class Collections:
 
 
 def maximal_coding_sets(state: Losses, budget: Budget | None = None) -> CodingSets:
-    """The maximal cliques of G, sorted."""
+    """List, sorted, the strict coding sets to which no packet can be added."""
     graph = as_graph(state)
     cliques, complete = maximal_cliques(graph.compatible, graph.vertices, budget or Budget())
     return CodingSets(sorted(map(graph.packets_of, cliques)), complete)

@@ -1,7 +1,5 @@
 """The loss models of a whole audience, and the losses of one trial."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence

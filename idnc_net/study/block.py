@@ -1,7 +1,5 @@
 """One block of packets from first transmission to last repair, without payloads."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -25,6 +23,8 @@ Reporters = Callable[[list[int]], list[int]]
 
 @dataclass(frozen=True)
 class BlockResult:
+    """What it took to repair one block."""
+
     transmissions: int
     """In the coded phase."""
     delay: float | None
@@ -72,7 +72,7 @@ def repair(
     options: PlanOptions,
     reporters: Reporters = list,
 ) -> BlockResult:
-    """The coded phase. `missed` yields, slot by slot, the mask of the receivers that lose it.
+    """Send repairs until all is decoded. `missed` yields each slot's mask of who loses it.
 
     A round is planned for the receivers whose reports arrived; the others overhear it.
     """

@@ -16,8 +16,8 @@ _STUDENT_975 = (12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262)
 
 
 @dataclass
-class Tally:
-    """Sums are exact, so the order in which parts are merged cannot change the result."""
+class SampleMean:
+    """The mean of the values added. Sums are exact, so the order of merging cannot change it."""
 
     count: int = 0
     total: Fraction = Fraction(0)
@@ -25,9 +25,9 @@ class Tally:
 
     def add(self, value: float) -> None:
         exact = Fraction(value)
-        self.merge(Tally(1, exact, exact * exact))
+        self.merge(SampleMean(1, exact, exact * exact))
 
-    def merge(self, other: Tally) -> None:
+    def merge(self, other: SampleMean) -> None:
         self.count += other.count
         self.total += other.total
         self.squares += other.squares
@@ -71,5 +71,5 @@ def expected_rlnc(packets: int, losses: Sequence[float]) -> float:
 
 
 def expected_arq(packets: int, losses: Sequence[float]) -> float:
-    """The same for plain resending: every packet is a block of its own."""
+    """Return the mean number of repairs that plain resending takes, given each loss rate."""
     return packets * expected_rlnc(1, losses)

@@ -1,14 +1,12 @@
 """The standard figures: what is computed for each, and the files that come of it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from idnc_net.errors import InputError
-from idnc_net.study.bound_survey import PACKETS, survey
+from idnc_net.study.mean_bounds import PACKETS, mean_bounds
 from idnc_net.study.output import check_writable, write_csv
 from idnc_net.study.parallel import run_jobs
 from idnc_net.study.plots import check_plot_extra
@@ -27,7 +25,7 @@ _NAMES = (
 
 @dataclass(frozen=True)
 class FigureSet:
-    """Writes each figure to `directory` with its data beside it."""
+    """The standard figures. `draw` writes each to `directory`, with its data beside it."""
 
     directory: Path
     trials: int
@@ -55,7 +53,7 @@ class FigureSet:
         graphs = math.ceil(self.trials / 5)
         jobs = [(zeros, graphs, self.seed) for zeros in range(math.comb(PACKETS, 2) + 1)]
         results = {}
-        for job, rows in run_jobs(survey, jobs, None, self.workers):
+        for job, rows in run_jobs(mean_bounds, jobs, None, self.workers):
             results[job] = rows
             self.on_progress("Bounds", len(results), len(jobs))
         paths = []
@@ -97,12 +95,12 @@ class FigureSet:
         plot_windows(outcomes, path)
         return path
 
-    def _simulate(self, stage: str, scenarios: list[Scenario]) -> list[Outcome]:
+    def _simulate(self, title: str, scenarios: list[Scenario]) -> list[Outcome]:
         return simulate(
             scenarios,
             # Every point gets about as many packets in all.
             lambda scenario: max(2, math.ceil(self.trials * PACKETS / scenario.packets)),
             seed=self.seed,
             workers=self.workers,
-            on_progress=lambda done, total: self.on_progress(stage, done, total),
+            on_progress=lambda done, total: self.on_progress(title, done, total),
         )

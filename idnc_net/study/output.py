@@ -1,7 +1,5 @@
 """Result files: checked before the work starts, and replaced only once they are whole."""
 
-from __future__ import annotations
-
 import contextlib
 import csv
 import os

@@ -1,7 +1,5 @@
 """Runs independent jobs on an executor: by default, a process per core."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import multiprocessing

@@ -1,7 +1,5 @@
 """Monte Carlo comparison of encoders."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 import pickle
@@ -20,7 +18,7 @@ from idnc_net.coding.registry import IDEAL_CODE
 from idnc_net.errors import InputError
 from idnc_net.study.audience_loss import draw_trial, parse_audience_loss
 from idnc_net.study.block import Reporters, check_feedback, repair, resolve
-from idnc_net.study.estimates import Tally
+from idnc_net.study.estimates import SampleMean
 from idnc_net.study.parallel import run_jobs
 
 MAX_PACKETS = 16_384
@@ -32,6 +30,8 @@ MAX_SCENARIOS = 10_000
 
 @dataclass(frozen=True)
 class Scenario:
+    """One case for `simulate`: a block of packets, its receivers, their loss and the encoder."""
+
     packets: int = 15
     receivers: int = 20
     loss: str | float = 0.2
@@ -82,11 +82,11 @@ def simulate(
     workers: int | None = None,
     on_progress: Callable[[int, int], None] | None = None,
 ) -> list[Outcome]:
-    """An outcome per scenario. The seed alone decides it, wherever the trials run.
+    """Run `trials` blocks of each scenario, and return an outcome for each scenario.
 
-    Scenarios that differ only in encoder or feedback meet the same losses. Without an executor,
-    `workers` processes (by default one per core) are started. `on_progress` gets the trials done
-    and their total.
+    The seed alone decides the results, wherever the trials run. Scenarios that differ only in
+    encoder or feedback meet the same losses. Without an executor, `workers` processes (by default
+    one per core) are started. `on_progress` gets the trials done and their total.
     """
     listed = list(itertools.islice(scenarios, MAX_SCENARIOS + 1))
     if len(listed) > MAX_SCENARIOS:
@@ -106,16 +106,16 @@ def simulate(
                 part = range(start, min(count, start + size))
                 yield _Job(index, scenario, models[scenario.loss], seed, part)
 
-    tallies = [(Tally(), Tally(), Tally()) for _ in listed]
+    means = [(SampleMean(), SampleMean(), SampleMean()) for _ in listed]
     done, total = 0, sum(counts)
     with contextlib.closing(run_jobs(_run, jobs(), executor, workers)) as results:
         for job, parts in results:
-            for tally, part in zip(tallies[job.index], parts, strict=True):
-                tally.merge(part)
+            for mean, part in zip(means[job.index], parts, strict=True):
+                mean.merge(part)
             done += len(job.trials)
             if on_progress:
                 on_progress(done, total)
-    return [_outcome(scenario, *tally) for scenario, tally in zip(listed, tallies, strict=True)]
+    return [_outcome(scenario, *own) for scenario, own in zip(listed, means, strict=True)]
 
 
 def _checked(scenario: Scenario, in_processes: bool) -> Scenario:
@@ -143,11 +143,11 @@ def _checked(scenario: Scenario, in_processes: bool) -> Scenario:
     return replace(scenario, encoder=encoder)
 
 
-def _run(job: _Job) -> tuple[Tally, Tally, Tally]:
+def _run(job: _Job) -> tuple[SampleMean, SampleMean, SampleMean]:
     scenario = job.scenario
     encoder = resolve(scenario.encoder)
     models = list(itertools.islice(itertools.cycle(job.models), scenario.receivers))
-    transmissions, delays, rounds = Tally(), Tally(), Tally()
+    transmissions, delays, rounds = SampleMean(), SampleMean(), SampleMean()
     for trial in job.trials:
         key = (scenario.packets, scenario.receivers, trial)
         rng = np.random.default_rng(np.random.SeedSequence(job.seed, spawn_key=key))
@@ -170,7 +170,9 @@ def _reporters(loss: float, seed: int) -> Reporters:
     return lambda receivers: [receiver for receiver in receivers if chooser.random() >= loss]
 
 
-def _outcome(scenario: Scenario, transmissions: Tally, delays: Tally, rounds: Tally) -> Outcome:
+def _outcome(
+    scenario: Scenario, transmissions: SampleMean, delays: SampleMean, rounds: SampleMean
+) -> Outcome:
     encoder = resolve(scenario.encoder)
     return Outcome(
         packets=scenario.packets,

@@ -1,7 +1,5 @@
 """Plans one state with any encoder, and sets the plan against the bounds."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -33,7 +31,9 @@ class Slot:
 
 
 @dataclass(frozen=True)
-class Report:
+class SolvedState:
+    """The result of `solve`: a schedule, its delay, and how it compares with the bounds."""
+
     state: State
     graph: ConflictGraph
     encoder: Encoder
@@ -93,8 +93,8 @@ class _Proofs:
     best_choice: bool = True
 
 
-def solve(state: State, encoder: Encoder, seconds: float, seed: int, list_all: bool) -> Report:
-    """The schedule if nothing more is lost. Plan, listing and bounds share the time."""
+def solve(state: State, encoder: Encoder, seconds: float, seed: int, list_all: bool) -> SolvedState:
+    """Plan the repairs of a state, if nothing more is lost, and its bounds, in about `seconds`."""
     budget = Budget(seconds, _LEAST_STEPS)
     graph = as_graph(state.losses)
     strict = encoder.strict and not encoder.storing
@@ -118,7 +118,7 @@ def solve(state: State, encoder: Encoder, seconds: float, seed: int, list_all: b
         least += [delays.loose_lower, delays.heuristic_lower, delays.tight_lower]
     served = [sum(len(who) or 1 for who in slot.decoded.values()) for slot in slots]
     delay = sum(slot * count for slot, count in enumerate(served, 1)) / (sum(served) or 1)
-    return Report(
+    return SolvedState(
         state,
         graph,
         encoder,

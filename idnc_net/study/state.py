@@ -1,7 +1,5 @@
 """A loss state with the names that its file gave, and the limits on its size."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,13 +17,13 @@ MAX_WANTED = 32_768
 MAX_LOSSES = 1_000_000
 """Lost (receiver, packet) pairs, or edges of a graph."""
 
-Window = tuple[int, int]
+PacketRange = tuple[int, int]
 """The first and last packet to keep, counted from 1."""
 
 
 @dataclass(frozen=True)
 class State:
-    """Only the packets and receivers with a loss are kept; their counts are K and N."""
+    """The losses in a file, with their names. Only packets and receivers with a loss are kept."""
 
     losses: Losses
     """A matrix or, from a DIMACS file, a bare conflict graph."""
@@ -43,23 +41,23 @@ def check_size(wanted: int, losses: int) -> None:
     check_limit(losses, MAX_LOSSES, "losses", advice)
 
 
-def clip(window: Window | None, packets: int) -> range:
-    """The packet numbers, from 1, that the window keeps."""
-    first, last = window or (1, packets)
-    if window and not 1 <= first <= min(last, packets):
+def clip(selected: PacketRange | None, packets: int) -> range:
+    """The packet numbers, from 1, that `selected` keeps."""
+    first, last = selected or (1, packets)
+    if selected and not 1 <= first <= min(last, packets):
         raise InputError(f"packets {first}:{last} do not lie within the file's 1:{packets}")
     return range(first, min(last, packets) + 1)
 
 
 def state_of_table(
     lost: NDArray[np.bool_],
-    window: Window | None,
+    selected: PacketRange | None,
     packet_names: Sequence[str] = (),
     receiver_names: Sequence[str] = (),
 ) -> State:
-    """Packets without names go by their numbers from 1, and receivers by R1, R2 and so on."""
+    """Make a state of a loss table. Unnamed packets count from 1, and receivers from R1."""
     check_limit(len(lost), MAX_RECEIVERS, "receivers")
-    kept = clip(window, lost.shape[1])
+    kept = clip(selected, lost.shape[1])
     lost = lost[:, kept.start - 1 : kept.stop - 1]
     wanted = lost.any(axis=0)
     check_size(int(np.count_nonzero(wanted)), int(np.count_nonzero(lost)))

@@ -1,7 +1,5 @@
 """Reads a state file, telling its format and encoding from its content."""
 
-from __future__ import annotations
-
 import os
 import re
 from dataclasses import replace
@@ -14,15 +12,15 @@ from idnc_net.errors import InputError
 from idnc_net.study.formats.dimacs import is_dimacs, parse_dimacs
 from idnc_net.study.formats.npy import NPY_MAGIC, parse_npy
 from idnc_net.study.formats.wants import parse_json
-from idnc_net.study.state import MAX_FILE_BYTES, State, Window, state_of_table
+from idnc_net.study.state import MAX_FILE_BYTES, PacketRange, State, state_of_table
 from idnc_net.text import read_file
 
 _JSON = re.compile(r'((?:\s*+(?:#|//).*+)*+)\s*+(\{|\[\s*+[][{"\d])')
 _MAX_LINES = MAX_CELLS // 4
 
 
-def read_state(path: str | os.PathLike[str], packets: Window | None = None) -> State:
-    """`parse_state` of a file."""
+def read_state(path: str | os.PathLike[str], packets: PacketRange | None = None) -> State:
+    """Read a file in any format that `parse_state` takes. Raises InputError."""
     data = read_file(path, MAX_FILE_BYTES + 1, "the state")
     try:
         return parse_state(data, packets)
@@ -30,8 +28,8 @@ def read_state(path: str | os.PathLike[str], packets: Window | None = None) -> S
         raise InputError(f"{os.fspath(path)}: {error}") from None
 
 
-def parse_state(data: bytes, packets: Window | None = None) -> State:
-    """A 0/1 table, a trace, JSON, .npy or a DIMACS graph. Raises nothing but InputError.
+def parse_state(data: bytes, packets: PacketRange | None = None) -> State:
+    """Read a 0/1 table, a trace, JSON, .npy or a DIMACS graph. Raises only InputError.
 
     `packets` keeps only a range of them: the first and the last, counted from 1.
     """

@@ -47,7 +47,7 @@ def test_an_eager_port_gathers_datagrams_only_while_they_wait_for_a_cpu():
     assert read_timer.pause(1, 0.002) is None
 
     crowded = [read_timer.pause(3, 0.006 * step, waited=0.012) for step in range(1, 20)]
-    assert crowded[-1] == EAGER.crowded
+    assert crowded[-1] == EAGER.overloaded
     assert read_timer.pause(0, 0.2) is None
     calm = [read_timer.pause(3, 0.2 + 0.006 * step, waited=0.0) for step in range(1, 500)]
     assert calm[-1] is None

@@ -7,7 +7,7 @@ import pytest
 from idnc_net.coding import Encoder
 from idnc_net.errors import InputError
 from idnc_net.study import Scenario, expected_arq, expected_rlnc, run_block, simulate
-from idnc_net.study.estimates import Tally
+from idnc_net.study.estimates import SampleMean
 from tools.paper_table import REFERENCE
 
 
@@ -104,7 +104,7 @@ def test_the_first_trial_replays_a_trace_from_its_start(tmp_path):
 
 def test_the_interval_is_students():
     for count, quantile in ((3, 4.303), (11, 2.228), (31, 2.042)):
-        tally = Tally()
+        tally = SampleMean()
         for value in range(count):
             tally.add(value)
         expected = quantile * statistics.stdev(range(count)) / count**0.5

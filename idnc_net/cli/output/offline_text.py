@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from idnc_net.text import printable
 
 if TYPE_CHECKING:
-    from idnc_net.study.solving import Report
+    from idnc_net.study.solving import SolvedState
 
 _MAX_ROWS = 50
 _MAX_NAMES = 12
@@ -41,7 +41,7 @@ def aligned(rows: Sequence[Sequence[str]], left: int, gap: int = 2) -> list[str]
     ]
 
 
-def report_lines(report: Report) -> Iterator[str]:
+def report_lines(report: SolvedState) -> Iterator[str]:
     state = report.state
     if not report.slots:
         yield "Nothing is lost, so there is nothing to send."
@@ -71,7 +71,7 @@ def report_lines(report: Report) -> Iterator[str]:
         yield from _rest(len(listed), _MAX_COLLECTIONS)
 
 
-def _matrix(report: Report) -> list[str]:
+def _matrix(report: SolvedState) -> list[str]:
     names, receivers = report.state.packet_names, report.state.receiver_names
     if len(receivers) > _MAX_ROWS or sum(len(name[:20]) + 1 for name in names) > _MAX_WIDTH:
         return ["The matrix is too large to print; --plot draws it."]
@@ -83,7 +83,7 @@ def _matrix(report: Report) -> list[str]:
     return ["", *aligned([["", *(printable(name, 20) for name in names)], *rows], left=1, gap=1)]
 
 
-def _verdict(report: Report) -> Iterator[str]:
+def _verdict(report: SolvedState) -> Iterator[str]:
     rivals = "strict schedule" if report.encoder.strict else "code"
     proof = f"proven minimal: no {rivals} needs fewer"
     if not report.proven_minimal:
@@ -94,7 +94,7 @@ def _verdict(report: Report) -> Iterator[str]:
     yield f"Plain resending takes {_count(report.graph.size, 'transmission')}."
 
 
-def _schedule(report: Report) -> Iterator[str]:
+def _schedule(report: SolvedState) -> Iterator[str]:
     rows = [["Slot", "Coding set", "Serves" if report.state.receiver_names else ""]]
     for number, slot in enumerate(report.slots[:_MAX_ROWS], 1):
         members = _listed(report.names(slot.coding_set), " ^ ")
@@ -103,7 +103,7 @@ def _schedule(report: Report) -> Iterator[str]:
     yield from _rest(len(report.slots), _MAX_ROWS)
 
 
-def _bounds(report: Report) -> Iterator[str]:
+def _bounds(report: SolvedState) -> Iterator[str]:
     rows = [["Bound", "Transmissions", "Delay"]]
     for field, label in _BOUNDS.items():
         if field != "floor" or report.state.receiver_names:

@@ -3,8 +3,6 @@
 It settles the regular graphs on which a SAT solver drowns in symmetry.
 """
 
-from __future__ import annotations
-
 from idnc_net.coding.budget import Budget
 from idnc_net.coding.cliques import greedy_clique, maximal_cliques, maximum_clique
 from idnc_net.coding.graph import ConflictGraph

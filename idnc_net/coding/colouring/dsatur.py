@@ -1,7 +1,5 @@
 """Brélaz's DSATUR colouring."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from idnc_net.coding.bitrows import unpack_rows

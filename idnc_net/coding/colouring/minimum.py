@@ -1,7 +1,5 @@
 """Closes the gap between a colouring and a lower bound, one colour at a time."""
 
-from __future__ import annotations
-
 import contextlib
 
 from idnc_net.coding.bitrows import pack_rows, unpack_rows

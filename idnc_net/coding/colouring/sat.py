@@ -1,7 +1,5 @@
 """Decides with a SAT solver whether a number of colours is enough. Needs the `exact` extra."""
 
-from __future__ import annotations
-
 import importlib.util
 from collections.abc import Iterator
 from typing import Any

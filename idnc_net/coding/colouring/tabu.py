@@ -1,7 +1,5 @@
 """Tabu search for a colouring with a given number of colours (Hertz and de Werra's Tabucol)."""
 
-from __future__ import annotations
-
 import random
 
 import numpy as np

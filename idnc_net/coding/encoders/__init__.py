@@ -1,1 +1,1 @@
-"""The built-in encoders. Reach them by name through the registry."""
+"""The built-in encoders. Get one from `registry.get_encoder`; `Encoder` says how to add one."""

@@ -1,7 +1,5 @@
 """Plain resending, the baseline."""
 
-from __future__ import annotations
-
 from idnc_net.coding.encoder import CodingSet, Encoder, PlanOptions
 from idnc_net.coding.matrix import LossMatrix, bits
 

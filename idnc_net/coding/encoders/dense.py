@@ -1,14 +1,12 @@
 """Random linear coding over GF(2), alone and as a fallback for strict coding."""
 
-from __future__ import annotations
-
 import itertools
 import random
 from collections.abc import Iterator
 
 import numpy as np
 
-from idnc_net.coding.audience import Span
+from idnc_net.coding.audience import Basis
 from idnc_net.coding.bitrows import unpack_rows
 from idnc_net.coding.encoder import CodingSet, Encoder, PlanOptions
 from idnc_net.coding.encoders.packing import Packing
@@ -65,7 +63,7 @@ def _strict_if_short(matrix: LossMatrix, options: PlanOptions) -> list[CodingSet
 
 def _random_sets(matrix: LossMatrix, options: PlanOptions) -> Iterator[CodingSet]:
     """Endless. A draw that would tell the neediest receiver nothing is drawn again."""
-    chooser, wanted, span = random.Random(options.seed), matrix.wanted, Span()
+    chooser, wanted, basis = random.Random(options.seed), matrix.wanted, Basis()
     need, neediest = max(zip(matrix.need_counts(), matrix.wants, strict=True))
     numbers = np.arange(matrix.packets).astype(object)  # Sets share these, to save memory.
     limit = options.max_set_size
@@ -76,5 +74,5 @@ def _random_sets(matrix: LossMatrix, options: PlanOptions) -> Iterator[CodingSet
             # Sets all of one even size could never single out a packet.
             members = sorted(chooser.sample(members, chooser.randint(max(1, limit - 1), limit)))
             mask = sum(1 << packet for packet in members)
-        if mask and (len(span) >= need or span.add(mask & neediest) is not None):
+        if mask and (len(basis) >= need or basis.add(mask & neediest) is not None):
             yield tuple(members)

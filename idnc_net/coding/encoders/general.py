@@ -1,7 +1,5 @@
 """General IDNC: a set may hold several of one receiver's wanted packets."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -9,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from idnc_net.coding.audience import Span
+from idnc_net.coding.audience import Basis
 from idnc_net.coding.bitrows import pack_rows, unpack_rows
 from idnc_net.coding.budget import Budget
 from idnc_net.coding.encoder import CodingSet, Encoder, PlanOptions
@@ -20,7 +18,7 @@ from idnc_net.coding.model import transmissions_floor
 # Worths are whole numbers, so every sum is exact and the choices are the same on every machine.
 _TOP_PRIORITY = 4096
 _URGENCY = 3  # Priority grows with this power of a receiver's need.
-_DOUBT = 0.75  # What is left of a repair's worth for each earlier repair that it relies on.
+_DISCOUNT = 0.75  # What is left of a repair's worth for each earlier repair that it relies on.
 _STORED_WORTH = 0.875  # What a repair that must be stored is worth, against an instant one.
 
 Floats = NDArray[np.float64]
@@ -128,12 +126,12 @@ class Buffered(General):
         self, matrix: LossMatrix, options: PlanOptions, budget: Budget
     ) -> Iterator[CodingSet]:
         planner = _Planner(matrix, matrix.need_counts(), options)
-        spans = [Span() for _ in planner.rows]
+        bases = [Basis() for _ in planner.rows]
         while planner.need.any():
             columns, _ = planner.build(_stored_worth)
             sent = mask_of(columns)
             for receiver in np.flatnonzero(planner.need).tolist():
-                if (pivot := spans[receiver].add(planner.rows[receiver] & sent)) is not None:
+                if (pivot := bases[receiver].add(planner.rows[receiver] & sent)) is not None:
                     planner.give(receiver, pivot)
             yield planner.coding_set(columns)
             if not budget.spend():
@@ -147,7 +145,7 @@ def _budget(options: PlanOptions) -> Budget:
 
 
 def _instant_worth(pending: Counts, planned: Counts) -> Floats:
-    return np.where(pending == 1, _DOUBT**planned, 0.0)
+    return np.where(pending == 1, _DISCOUNT**planned, 0.0)
 
 
 def _stored_worth(pending: Counts, planned: Counts) -> Floats:

@@ -1,7 +1,5 @@
 """The encoders that need only the conflict graph: the paper's three, and `min-delay`."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 
 from idnc_net.coding.budget import Budget

@@ -1,7 +1,5 @@
 """DIMACS .col: a conflict graph whose every packet has one receiver."""
 
-from __future__ import annotations
-
 import re
 
 from idnc_net.channel.table import check_limit

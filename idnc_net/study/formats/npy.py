@@ -1,7 +1,5 @@
 """numpy's .npy: a two-dimensional array of 0 and 1."""
 
-from __future__ import annotations
-
 import io
 import warnings
 
@@ -10,12 +8,12 @@ from numpy.lib import format as npy
 
 from idnc_net.channel.table import MAX_RECEIVERS, check_limit
 from idnc_net.errors import InputError
-from idnc_net.study.state import MAX_FILE_BYTES, State, Window, state_of_table
+from idnc_net.study.state import MAX_FILE_BYTES, PacketRange, State, state_of_table
 
 NPY_MAGIC = b"\x93NUMPY"
 
 
-def parse_npy(data: bytes, window: Window | None) -> State:
+def parse_npy(data: bytes, selected: PacketRange | None) -> State:
     # np.load would allocate whatever the header asks for before it looks at the data.
     file = io.BytesIO(data)
     try:
@@ -46,4 +44,4 @@ def parse_npy(data: bytes, window: Window | None) -> State:
     if stray.any():
         row, column = divmod(int(stray.argmax()), columns)
         raise InputError(f"row {row + 1}, column {column + 1}: {table[row, column]} is not 0 or 1")
-    return state_of_table(lost, window)
+    return state_of_table(lost, selected)

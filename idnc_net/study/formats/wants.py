@@ -1,7 +1,5 @@
 """JSON: each receiver's Wants set, or a table as a list of rows."""
 
-from __future__ import annotations
-
 import json
 import re
 from typing import Any
@@ -11,13 +9,13 @@ import numpy as np
 from idnc_net.channel.table import MAX_CELLS, MAX_RECEIVERS, check_limit
 from idnc_net.coding.matrix import LossMatrix
 from idnc_net.errors import InputError
-from idnc_net.study.state import State, Window, check_size, clip, state_of_table
+from idnc_net.study.state import PacketRange, State, check_size, clip, state_of_table
 
 _FORM = 'write the packets that each receiver lacks, as in {"R1": [1, 5, 6], "R2": [2]}'
 _NUMBER = re.compile(r"-?\d{1,15}")
 
 
-def parse_json(text: str, window: Window | None) -> State:
+def parse_json(text: str, selected: PacketRange | None) -> State:
     check_limit(text.count(",") + text.count("["), MAX_CELLS, "values")
     try:
         document = json.loads(text, object_pairs_hook=_without_repeats)
@@ -31,18 +29,18 @@ def parse_json(text: str, window: Window | None) -> State:
         raise InputError(f"the JSON is nested too deeply or holds a vast number; {_FORM}") from None
     check_limit(len(document), MAX_RECEIVERS, "receivers")
     if isinstance(document, list):
-        return _table(document, window)
+        return _table(document, selected)
 
     wants = {receiver: _wants_set(receiver, listed) for receiver, listed in document.items()}
     named = list(dict.fromkeys(packet for packets in wants.values() for packet in packets))
     if all(isinstance(packet, int) for packet in named):
-        kept = clip(window, max(map(int, named), default=0))
+        kept = clip(selected, max(map(int, named), default=0))
         total, named = len(kept), sorted(packet for packet in named if packet in kept)
     elif any(not isinstance(entry, str) for listed in document.values() for entry in listed):
         name = next(packet for packet in named if isinstance(packet, str))
         raise InputError(f"{name!r:.40} stands among packet numbers; if it is a name, quote all")
     else:
-        kept = clip(window, len(named))
+        kept = clip(selected, len(named))
         total, named = len(kept), named[kept.start - 1 : kept.stop - 1]
     column = {packet: index for index, packet in enumerate(named)}
     rows = {name: [column[p] for p in packets if p in column] for name, packets in wants.items()}
@@ -80,10 +78,10 @@ def _wants_set(receiver: str, listed: object) -> list[int | str]:
     return list(packets)
 
 
-def _table(rows: list[Any], window: Window | None) -> State:
+def _table(rows: list[Any], selected: PacketRange | None) -> State:
     for number, row in enumerate(rows, 1):
         if not isinstance(row, list) or not all(value in (0, 1) for value in row):
             raise InputError(f"row {number} is not a list of 0 and 1; or else {_FORM}")
         if len(row) != len(rows[0]):
             raise InputError(f"row {number} has {len(row)} values, but row 1 has {len(rows[0])}")
-    return state_of_table(np.array(rows or [[]], np.bool_), window)
+    return state_of_table(np.array(rows or [[]], np.bool_), selected)

@@ -1,7 +1,5 @@
 """Simulation results as curves, or as bars when nothing numeric varies."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 

@@ -1,12 +1,10 @@
 """Draws the standard figures."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from idnc_net.study.bound_survey import MOST_TARGETS, PACKETS
+from idnc_net.study.mean_bounds import MOST_TARGETS, PACKETS
 from idnc_net.study.plots.canvas import COLOURS, drawing
 from idnc_net.study.plots.outcomes import draw_curves
 from idnc_net.study.simulator import Outcome

@@ -1,7 +1,5 @@
 """A solved state: its matrix and its graph, coloured by coding set."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import networkx as nx
@@ -12,7 +10,7 @@ from matplotlib.patches import Patch
 
 from idnc_net.coding.matrix import LossMatrix
 from idnc_net.study.plots.canvas import COLOURS, drawing
-from idnc_net.study.solving import Report
+from idnc_net.study.solving import SolvedState
 from idnc_net.text import printable
 
 _MAX_LABELS = 40
@@ -23,23 +21,23 @@ _MAX_ROWS, _MAX_COLUMNS = 200, 400
 Colour = tuple[float, float, float]
 
 
-def plot_state(report: Report, path: Path) -> None:
-    count = len(report.slots)
+def plot_state(solved: SolvedState, path: Path) -> None:
+    count = len(solved.slots)
     colours = [to_rgb(COLOURS[slot % len(COLOURS)]) for slot in range(count)]
     with drawing(path, 11, 5.2) as figure:
         left, right = figure.subplots(1, 2)
-        _matrix(left, report, colours)
-        _graph(right, report, colours)
+        _matrix(left, solved, colours)
+        _graph(right, solved, colours)
         plural = "" if count == 1 else "s"
         figure.suptitle(
-            f"{report.encoder.name}: {count} transmission{plural}, delay {report.delay:.2f}"
+            f"{solved.encoder.name}: {count} transmission{plural}, delay {solved.delay:.2f}"
         )
         handles = [
             Patch(
                 color=colour,
-                label=f"{number}: " + printable(" ⊕ ".join(report.names(slot.coding_set)), 28),
+                label=f"{number}: " + printable(" ⊕ ".join(solved.names(slot.coding_set)), 28),
             )
-            for number, (slot, colour) in enumerate(zip(report.slots, colours, strict=True), 1)
+            for number, (slot, colour) in enumerate(zip(solved.slots, colours, strict=True), 1)
             if number <= _MAX_LEGEND
         ]
         if handles:
@@ -51,23 +49,23 @@ def plot_state(report: Report, path: Path) -> None:
             figure.legend(handles=handles, title=title, loc="outside lower center", ncols=3)
 
 
-def _matrix(axes: Axes, report: Report, colours: list[Colour]) -> None:
-    packets = rows = report.state.packet_names
+def _matrix(axes: Axes, solved: SolvedState, colours: list[Colour]) -> None:
+    packets = rows = solved.state.packet_names
     if not packets:
         axes.set_title("Nothing is lost")
         axes.set_axis_off()
         return
-    if isinstance(report.state.losses, LossMatrix):
-        rows = report.state.receiver_names
+    if isinstance(solved.state.losses, LossMatrix):
+        rows = solved.state.receiver_names
         image = np.ones((min(len(rows), _MAX_ROWS), min(len(packets), _MAX_COLUMNS), 3))
-        for slot, colour in zip(report.slots, colours, strict=True):
+        for slot, colour in zip(solved.slots, colours, strict=True):
             for packet, receivers in slot.decoded.items():
                 if packet < _MAX_COLUMNS:
                     image[[r for r in receivers if r < _MAX_ROWS], packet] = colour
         title = "Losses, by the slot that repairs them"
     else:
         corner = range(min(len(packets), _MAX_COLUMNS))
-        conflicts = [[report.graph.conflicts[a] >> b & 1 for b in corner] for a in corner]
+        conflicts = [[solved.graph.conflicts[a] >> b & 1 for b in corner] for a in corner]
         image = np.repeat(1 - 0.8 * np.array(conflicts)[..., None], 3, axis=2)
         title = "Conflict matrix"
     height, width = image.shape[:2]
@@ -86,11 +84,11 @@ def _matrix(axes: Axes, report: Report, colours: list[Colour]) -> None:
     axes.tick_params(which="both", length=0)
 
 
-def _graph(axes: Axes, report: Report, colours: list[Colour]) -> None:
+def _graph(axes: Axes, solved: SolvedState, colours: list[Colour]) -> None:
     """The packets of a slot sit side by side on a circle."""
     axes.set_axis_off()
     colour_of: dict[int, Colour] = {}
-    for slot, colour in zip(report.slots, colours, strict=True):
+    for slot, colour in zip(solved.slots, colours, strict=True):
         for packet in slot.decoded:
             if len(colour_of) < _MAX_VERTICES:
                 colour_of.setdefault(packet, colour)
@@ -98,7 +96,7 @@ def _graph(axes: Axes, report: Report, colours: list[Colour]) -> None:
         return
     graph: nx.Graph[int] = nx.Graph()
     graph.add_nodes_from(colour_of)
-    graph.add_edges_from((a, b) for a in graph for b in graph if report.graph.conflicts[a] >> b & 1)
+    graph.add_edges_from((a, b) for a in graph for b in graph if solved.graph.conflicts[a] >> b & 1)
     small = len(graph) <= _MAX_LABELS
     places = nx.circular_layout(graph)
     nx.draw_networkx_edges(
@@ -113,10 +111,10 @@ def _graph(axes: Axes, report: Report, colours: list[Colour]) -> None:
             axes.text(
                 1.22 * x,
                 1.22 * y,
-                printable(report.state.packet_names[packet], 10),
+                printable(solved.state.packet_names[packet], 10),
                 ha="center",
                 va="center",
             )
         axes.set(xlim=(-1.35, 1.35), ylim=(-1.35, 1.35))
-    part = f" (the first {len(graph)} sent)" if len(graph) < report.graph.size else ""
+    part = f" (the first {len(graph)} sent)" if len(graph) < solved.graph.size else ""
     axes.set(title=f"Conflict graph{part}", aspect="equal")

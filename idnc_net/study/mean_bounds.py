@@ -1,7 +1,5 @@
 """Mean bounds and exact values over random conflict matrices, for the paper's first two figures."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import random
@@ -19,8 +17,8 @@ MOST_TARGETS = 10
 """T_k is uniform on 1 to this."""
 
 
-def survey(job: tuple[int, int, int]) -> tuple[dict[str, float], dict[str, float]]:
-    """For (M0, graphs, seed): a row of means for U and one for D_IDNC."""
+def mean_bounds(job: tuple[int, int, int]) -> tuple[dict[str, float], dict[str, float]]:
+    """Return mean bounds on transmissions and on delay, given (M0, number of graphs, seed)."""
     zeros, graphs, seed = job
     chooser = random.Random(f"{seed}/{zeros}")
     pairs = list(itertools.combinations(range(PACKETS), 2))
