@@ -8,7 +8,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from idnc_net.api.diagnosis.doctor import Diagnosis, Finding, PeerPath, doctor
+    from idnc_net.api.diagnosis.doctor import Diagnosis, doctor
+    from idnc_net.api.diagnosis.findings import Finding, PeerPath
     from idnc_net.api.diagnosis.status import (
         GroupStatus,
         MismatchedPeer,
@@ -84,7 +85,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api.diagnosis.doctor": ("Diagnosis", "Finding", "PeerPath", "doctor"),
+    "api.diagnosis.doctor": ("Diagnosis", "doctor"),
+    "api.diagnosis.findings": ("Finding", "PeerPath"),
     "api.keys": ("generate_key", "read_key"),
     "api.publisher": ("Publisher",),
     "api.receiving": ("Receiver", "receive"),

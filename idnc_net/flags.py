@@ -12,7 +12,7 @@ class Flag:
     """An option such as `--max-size`, which is named after its parameter or field.
 
     The annotated type says how its text is read: a `bool` is a switch, a `Literal` is a choice, a
-    list may be repeated, and an `int` is a whole number. Anything else stays text.
+    `Sequence` or `Iterable` may be repeated, and an `int` is a whole number. The rest is text.
     """
 
     help: str

@@ -10,7 +10,7 @@ import functools
 import inspect
 import os
 from collections.abc import Callable, Coroutine, Iterable
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, Concatenate, ParamSpec, TypeVar
 
 from idnc_net.errors import InputError
@@ -30,12 +30,12 @@ if TYPE_CHECKING:
     from idnc_net.channel.link import Link
 
 PathLike = str | os.PathLike[str]
+Listener = Callable[[Event], None]
 P = ParamSpec("P")
 T = TypeVar("T", bound=Options)
 R = TypeVar("R")
 
 
-@dataclass(frozen=True, kw_only=True)
 class HostOptions(PeerOptions):
     """For every call that sends or receives."""
 
@@ -43,10 +43,14 @@ class HostOptions(PeerOptions):
     name: Annotated[
         str | None, Flag("Show this name to peers. The default is the host's name.", "name")
     ] = None
-    on_event: Callable[[Event], None] | None = None
+    on_event: Listener | None = None
+
+    def tell(self, event: Event) -> None:
+        """Give an event to the caller, if it asked for them."""
+        if self.on_event is not None:
+            self.on_event(event)
 
 
-@dataclass(frozen=True, kw_only=True)
 class TreeOptions(FileOptions, SenderOptions, HostOptions):
     """For send and serve."""
 
@@ -59,7 +63,6 @@ class TreeOptions(FileOptions, SenderOptions, HostOptions):
     ] = False
 
 
-@dataclass(frozen=True, kw_only=True)
 class SendOptions(StartOptions, TreeOptions):
     paths: PathLike | Iterable[PathLike] | BinaryIO = field(kw_only=False)
     stream_name: Annotated[
@@ -77,7 +80,6 @@ class SendOptions(StartOptions, TreeOptions):
             raise InputError("receivers must be at least 1; --receivers 0 would send to nobody")
 
 
-@dataclass(frozen=True, kw_only=True)
 class ServeOptions(TreeOptions):
     directory: PathLike = field(kw_only=False)
     rescan: Annotated[float, Flag("Look for changes in DIR this often.", "time")] = 2.0
@@ -87,7 +89,6 @@ class ServeOptions(TreeOptions):
         check_duration("rescan", self.rescan)
 
 
-@dataclass(frozen=True, kw_only=True)
 class PublishOptions(StartOptions, SenderOptions, HostOptions):
     deadline: Annotated[
         float | None,
@@ -103,7 +104,6 @@ class PublishOptions(StartOptions, SenderOptions, HostOptions):
     start: asyncio.Event | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class StationOptions(HostOptions):
     """For receive and subscribe."""
 
@@ -117,7 +117,6 @@ class StationOptions(HostOptions):
     link: "Link | None" = None
 
 
-@dataclass(frozen=True, kw_only=True)
 class ReceiveOptions(StationOptions):
     """For `receive`, `Receiver` and the command."""
 
@@ -134,7 +133,6 @@ class ReceiveOptions(StationOptions):
             raise InputError(f"max_size must not be negative, not {self.max_size}")
 
 
-@dataclass(frozen=True, kw_only=True)
 class ReceiverOptions(ReceiveOptions):
     """For `Receiver` and the command, which can take one transfer after another."""
 
@@ -144,13 +142,13 @@ class ReceiverOptions(ReceiveOptions):
     require_key: bool = False
 
 
-@dataclass(frozen=True, kw_only=True)
 class SubscribeOptions(StationOptions):
-    ordered: Annotated[bool, Flag("Hold each message until those before it are delivered.")] = False
+    ordered: Annotated[
+        bool, Flag("Hold each message until those before it are delivered or given up.")
+    ] = False
     follow: Annotated[bool, Flag("Wait for new publishers after the last has ended.")] = False
 
 
-@dataclass(frozen=True, kw_only=True)
 class SurveyOptions(Options):
     """For status and doctor."""
 

@@ -7,8 +7,9 @@ from collections.abc import Callable, Coroutine
 from dataclasses import replace
 from typing import Any
 
-from idnc_net.api.block import Block
-from idnc_net.api.hosting.sender_end import open_sender, result_of
+from idnc_net.api.hosting.block import Block
+from idnc_net.api.hosting.host import Host
+from idnc_net.api.hosting.sender import open_sender, result_of
 from idnc_net.api.options import PublishOptions, init_takes
 from idnc_net.content.messages.feed import MessageFeed, too_large
 from idnc_net.errors import InputError, TransferError
@@ -57,10 +58,8 @@ class Publisher(Block[PublishOptions, SendResult]):
         sender = open_sender(
             self._supply,
             self._settings,
-            self._network,
-            await self._network.attach(),
-            name=self._options.name,
-            on_event=self._handle_event,
+            await Host.attach(self._options),
+            self._handle_event,
             start=self._options.start,
             farewell="the publisher stopped before the end of its stream",
         )
@@ -136,7 +135,7 @@ class Publisher(Block[PublishOptions, SendResult]):
             self._started = True
             self._accepting = not (self._feed.closed or (self._ended and self._ended.done()))
             self._changed.set()
-        self._listener(event)
+        self._options.tell(event)
 
 
 def _copy(data: bytes | bytearray | memoryview) -> bytes:

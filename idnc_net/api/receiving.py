@@ -8,26 +8,20 @@ from collections.abc import Coroutine
 from pathlib import Path
 from typing import Any, Self
 
-from idnc_net.api.block import Block
-from idnc_net.api.hosting.ends import attach_patiently
-from idnc_net.api.hosting.station_end import open_station
+from idnc_net.api.hosting.station import StationBlock
 from idnc_net.api.options import ReceiveOptions, ReceiverOptions, init_takes, takes
 from idnc_net.content.fs.names import cause
 from idnc_net.content.pipe import PipeSink
 from idnc_net.content.sink.destination import Destination
-from idnc_net.errors import InputError
-from idnc_net.net.driver import Driver
-from idnc_net.net.port import Attachment
 from idnc_net.net.workers import in_thread, stop_task
-from idnc_net.protocol.events import Event, Notice, ReceiveResult, ReceiverStatistics
+from idnc_net.protocol.events import Event, Notice, ReceiveResult
 from idnc_net.protocol.receiver.intake.stored import Files
-from idnc_net.protocol.receiver.machine import Station
 
 _RESULTS_KEPT = 1024
 _CLEAN_EVERY = 3600.0
 
 
-class Receiver(Block[ReceiverOptions, None]):
+class Receiver(StationBlock[ReceiverOptions]):
     """Takes transfers into a directory for as long as its `async with` block lasts.
 
     Iterating gives the result of each transfer, failed ones too; the last 1,024 are kept for a
@@ -41,43 +35,23 @@ class Receiver(Block[ReceiverOptions, None]):
         super().__init__(options)
         self._once = options.once or not isinstance(options.destination, str | os.PathLike)
         self._results: deque[ReceiveResult] = deque(maxlen=_RESULTS_KEPT)
-        self._driver: Driver[Station] | None = None
-        self._attachment: Attachment | None = None
 
     @property
     def loopback(self) -> bool:
         """Whether the interface in use is loopback."""
-        return self._attachment is not None and self._attachment.loopback
-
-    @property
-    def statistics(self) -> ReceiverStatistics:
-        """The counters since the block was entered."""
-        if self._driver is None:
-            return ReceiverStatistics(0, 0, 0, 0, 0, 0)
-        return self._driver.machine.statistics
+        return self._host is not None and self._host.attachment.loopback
 
     async def _open(self, stack: contextlib.AsyncExitStack) -> Coroutine[Any, Any, None]:
-        files, place = await self._prepare(stack)
-        limit = self._options.timeout if self._once else None
-        self._attachment = attachment = await attach_patiently(self._network, self._listener, limit)
-        loopback_only = self._options.require_key and self._network.key is None
-        if loopback_only and not attachment.loopback:
-            raise InputError(
-                f"without a key, anyone on {attachment.interface} could write to this "
-                "directory: make one with `idnc keygen` and give --key-file, or pass --no-key"
-            )
-        station = open_station(
-            files,
-            self._options,
-            self._network,
-            attachment,
-            once=self._once,
-            place=place,
-            on_event=self._handle_event,
-            loopback_only=loopback_only,
+        target, max_size = self._options.destination, self._options.max_size
+        if isinstance(target, str | os.PathLike):
+            destination = await in_thread(lambda: Destination(Path(target), max_size=max_size))
+            stack.push_async_callback(stop_task, asyncio.create_task(self._keep_clean(destination)))
+            files, place = Files(destination.sink), destination.place
+        else:
+            files, place = Files(lambda: PipeSink(target, max_size=max_size)), b""
+        return await self._open_station(
+            stack, files, once=self._once, place=place, require_key=self._options.require_key
         )
-        self._driver = await stack.enter_async_context(station)
-        return self._driver.finished()
 
     def __aiter__(self) -> Self:
         return self
@@ -93,28 +67,20 @@ class Receiver(Block[ReceiverOptions, None]):
             raise StopAsyncIteration
         return self._results.popleft()
 
-    async def _prepare(self, stack: contextlib.AsyncExitStack) -> tuple[Files, bytes]:
-        target, max_size = self._options.destination, self._options.max_size
-        if not isinstance(target, str | os.PathLike):
-            return Files(lambda: PipeSink(target, max_size=max_size)), b""
-        destination = await in_thread(lambda: Destination(Path(target), max_size=max_size))
-        stack.push_async_callback(stop_task, asyncio.create_task(self._keep_clean(destination)))
-        return Files(destination.sink), destination.place
-
     async def _keep_clean(self, destination: Destination) -> None:
         while True:
             try:
                 await in_thread(destination.clean)
             except OSError as error:
                 problem = f"cannot remove what has expired in .idnc/displaced: {cause(error)}"
-                self._listener(Notice("staging", problem))
+                self._options.tell(Notice("staging", problem))
             await asyncio.sleep(_CLEAN_EVERY)
 
     def _handle_event(self, event: Event) -> None:
         if isinstance(event, ReceiveResult):
             self._results.append(event)
             self._changed.set()
-        self._listener(event)
+        self._options.tell(event)
 
 
 @takes(ReceiveOptions)

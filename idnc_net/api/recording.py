@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from idnc_net.api.hosting.ends import Listener
+from idnc_net.api.options import Listener
 from idnc_net.channel.trace import TraceWriter
 from idnc_net.content.fs.names import show
 from idnc_net.errors import InputError

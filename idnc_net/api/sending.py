@@ -1,6 +1,7 @@
 """Sends files, trees and streams once."""
 
 import asyncio
+import logging
 import os
 import threading
 from collections.abc import Iterable, Sequence
@@ -9,22 +10,22 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from idnc_net.api.hosting.ends import Listener, ignore
-from idnc_net.api.hosting.sender_end import open_sender, result_of
-from idnc_net.api.options import PathLike, SendOptions, takes
+from idnc_net.api.hosting.host import Host
+from idnc_net.api.hosting.sender import open_sender, result_of
+from idnc_net.api.options import Listener, PathLike, SendOptions, takes
 from idnc_net.content.fs.mounts import is_mounted
 from idnc_net.content.fs.names import show
 from idnc_net.content.manifest import Kind
 from idnc_net.content.source.scan import Listing
 from idnc_net.content.source.tree import TreeSource, TreeSupply
 from idnc_net.errors import InputError
-from idnc_net.net.settings import Network
 from idnc_net.net.workers import in_thread, stop_task
 from idnc_net.protocol.events import Event, Notice, SendResult, SendStarted
 from idnc_net.protocol.sender.supply.base import Supply
 from idnc_net.protocol.sender.supply.stored import supply_for
 from idnc_net.protocol.settings import SenderSettings
 
+log = logging.getLogger(__name__)
 _WARNINGS_SHOWN = 100
 
 
@@ -42,8 +43,8 @@ async def send(options: SendOptions) -> SendResult:
 async def send_with(options: SendOptions) -> SendResult:
     """`send`, for a caller who has its options as one object."""
     paths, settings = options.paths, SenderSettings.of(options)
-    network, listener = options.network or Network(), options.on_event or ignore
-    attachment = await network.attach()
+    listener: Listener = options.tell
+    host = await Host.attach(options)
     async with AsyncExitStack() as stack:
         supply: Supply
         if hasattr(paths, "read"):
@@ -53,29 +54,21 @@ async def send_with(options: SendOptions) -> SendResult:
             stack.callback(pipe.close)
             supply, is_sent = supply_for(pipe), partial(_is_stream, cast(BinaryIO, paths))
         else:
-            named = [paths] if isinstance(paths, str | os.PathLike) else paths
-            tree = await _scan(named, options, listener)
+            tree = await _scan([paths] if isinstance(paths, str | os.PathLike) else paths, options)
             stack.callback(tree.close)
             supply, is_sent = TreeSupply(tree), partial(_is_listed, tree.listing)
-            listener = _learning(tree, listener, stack)
+            listener = _hash_while_waiting(tree, listener, stack)
         if options.record is not None:
             from idnc_net.api.recording import recording
 
             recorder = recording(Path(options.record), is_sent, listener)
             listener = await stack.enter_async_context(recorder)
-        sender = open_sender(
-            supply,
-            settings,
-            network,
-            attachment,
-            name=options.name,
-            on_event=listener,
-            start=options.start,
-        )
+        sender = open_sender(supply, settings, host, listener, start=options.start)
         return await result_of(await stack.enter_async_context(sender))
 
 
 def checked_path(path: PathLike) -> Path:
+    """The path of something to send. An empty one raises InputError."""
     if not os.fspath(path):  # Path("") is the working directory, which nobody means.
         raise InputError("a path is empty")
     return Path(path)
@@ -89,7 +82,7 @@ def tell_skipped(warnings: Sequence[str], listener: Listener) -> None:
         listener(Notice("skipped", f"{more:,} more entries are skipped and not listed"))
 
 
-async def _scan(paths: Iterable[PathLike], options: SendOptions, listener: Listener) -> TreeSource:
+async def _scan(paths: Iterable[PathLike], options: SendOptions) -> TreeSource:
     """List the trees off the event loop."""
     roots, stop = [checked_path(path) for path in paths], threading.Event()
     warnings: list[str] = []
@@ -98,10 +91,11 @@ async def _scan(paths: Iterable[PathLike], options: SendOptions, listener: Liste
         TreeSource, roots, exclude=exclude, checksum=checksum, warn=warnings.append, stop=stop
     )
     source = await in_thread(build, stop.set)
-    tell_skipped(warnings, listener)
+    log.debug("listed %d entries to send", len(source.listing.columns.sizes))
+    tell_skipped(warnings, options.tell)
     for disk in await in_thread(partial(_mounted_disks, roots)):
         message = f"{show(disk)} is mounted, and a write to it would spoil the image unnoticed"
-        listener(Notice("mounted", f"{message}; unmount it, or send a snapshot"))
+        options.tell(Notice("mounted", f"{message}; unmount it, or send a snapshot"))
     return source
 
 
@@ -109,7 +103,7 @@ def _mounted_disks(paths: Sequence[Path]) -> list[Path]:
     return [path for path in paths if path.is_block_device() and is_mounted(path.stat().st_rdev)]
 
 
-def _learning(source: TreeSource, listener: Listener, stack: AsyncExitStack) -> Listener:
+def _hash_while_waiting(source: TreeSource, listener: Listener, stack: AsyncExitStack) -> Listener:
     """Let the source hash files during the wait for receivers, when there is nothing else to do."""
     started = threading.Event()
     learner = asyncio.create_task(in_thread(partial(source.learn, started), started.set))

@@ -3,25 +3,26 @@
 import asyncio
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+import logging
 from functools import partial
+from itertools import repeat
 from typing import NoReturn
 
-from idnc_net.api.hosting.ends import WAITING, Listener, attach_patiently, ignore
-from idnc_net.api.hosting.sender_end import open_sender
+from idnc_net.api.hosting.host import WAITING, Host, retry
+from idnc_net.api.hosting.sender import open_sender
 from idnc_net.api.options import ServeOptions, takes
+from idnc_net.api.restarts import RestartPolicy
 from idnc_net.api.sending import checked_path, tell_skipped
-from idnc_net.api.succession import Succession
 from idnc_net.content.source.tree import ListedSource, TreeSupply
 from idnc_net.content.source.watch import TreeWatch
 from idnc_net.errors import IdncError
 from idnc_net.net.driver import Driver
-from idnc_net.net.settings import Network
 from idnc_net.net.workers import in_thread
 from idnc_net.protocol.events import Event, Notice, Ready, SendStarted
 from idnc_net.protocol.sender.machine import Sender
 from idnc_net.protocol.settings import SenderSettings
 
+log = logging.getLogger(__name__)
 _SCAN_SHARE = 0.1
 """A large tree is scanned less often, so that scanning takes this share of the time at most."""
 _SECOND_LOOK = 0.3
@@ -36,54 +37,52 @@ async def serve(options: ServeOptions) -> NoReturn:
     Runs until it is cancelled. An entry that cannot be sent is left out with a Notice. Trouble
     with the directory itself raises InputError at the start, and is a Notice later.
     """
-    await serve_with(options)
+    await Server(options).run()
 
 
-async def serve_with(options: ServeOptions) -> NoReturn:
-    """`serve`, for a caller who has its options as one object."""
-    network, listener = options.network or Network(), options.on_event or ignore
-    settings, rescan = SenderSettings.of(options, standing=True), options.rescan
-    directory = checked_path(options.directory)
-    watch = TreeWatch(directory, options.exclude, checksum=options.checksum, rescan=rescan)
-    server = _Server(watch, listener, rescan)
-    source = await server.prepare(look=True)
-    attachment = None  # It is kept, since it knows the interface even under a new name or address.
-    while True:
-        with contextlib.closing(source):
-            attachment = attachment or await attach_patiently(network, server.relay, None)
-            async with open_sender(
-                TreeSupply(source),
-                settings,
-                network,
-                attachment,
-                name=options.name,
-                on_event=server.relay,
-                farewell="the sender was stopped",
-            ) as driver:
-                look = await server.until_stale(driver)
-                driver.apply(
-                    partial(driver.machine.cancel, "the directory changed; starting again")
-                )
-        if driver.machine.failure is not None:
-            listener(Notice("source", f"{driver.machine.failure}; starting again"))
-            look = True
-            await asyncio.sleep(min(rescan, _SECOND_LOOK) if source.fault else rescan)
-        source = await server.prepare_patiently(look=look)
+class Server:
+    """Serves a directory as one transfer after another. Its looks run off the event loop."""
 
-
-class _Server:
-    """Runs the watch off the event loop, and tells the listener what it finds."""
-
-    def __init__(self, watch: TreeWatch, listener: Listener, rescan: float) -> None:
-        self._watch, self._listener, self._rescan = watch, listener, rescan
+    def __init__(self, options: ServeOptions) -> None:
+        self._options, self._listener, self._rescan = options, options.tell, options.rescan
+        self._settings = SenderSettings.of(options, standing=True)
+        directory, checksum = checked_path(options.directory), options.checksum
+        self._watch = TreeWatch(directory, options.exclude, checksum=checksum, rescan=self._rescan)
+        self._short_pause = min(self._rescan, _SECOND_LOOK)
         self._clock = asyncio.get_running_loop().time
-        self._succession = Succession(rescan)
+        self._restarts = RestartPolicy(self._rescan)
+        self._must_look = True  # What the watch knows is too old for the next transfer.
         self._last_ready: Event | None = None
         self._skipped = 0
 
-    def relay(self, event: Event) -> None:
+    async def run(self) -> NoReturn:
+        """Serve until cancelled."""
+        source = await self._prepare()
+        host = None  # It is kept, since it knows the interface even under a new name or address.
+        while True:
+            with contextlib.closing(source):
+                host = host or await Host.attach(self._options, self._relay)
+                supply, farewell = TreeSupply(source), "the sender was stopped"
+                async with open_sender(
+                    supply, self._settings, host, self._relay, farewell=farewell
+                ) as driver:
+                    self._must_look = await self._until_stale(driver)
+                    reason = "the directory changed; starting again"
+                    driver.apply(partial(driver.machine.cancel, reason))
+            if driver.machine.failure is not None:
+                self._listener(Notice("source", f"{driver.machine.failure}; starting again"))
+                self._must_look = True
+                await asyncio.sleep(self._short_pause if source.fault else self._rescan)
+            source = await retry(
+                self._prepare,
+                repeat(self._rescan),
+                lambda error: Notice("source", f"{error}; trying again"),
+                self._listener,
+            )
+
+    def _relay(self, event: Event) -> None:
         """Pass on a sender's event."""
-        self._succession.handle(event, self._clock())
+        self._restarts.handle(event, self._clock())
         if isinstance(event, SendStarted):
             event = dataclasses.replace(event, skipped=self._skipped)
         if event != self._last_ready:
@@ -93,34 +92,25 @@ class _Server:
         elif isinstance(event, Notice) and event.code == WAITING:
             self._last_ready = None
 
-    async def prepare(self, *, look: bool) -> ListedSource:
-        """Make the source for the next transfer, after a new look if asked."""
-        watch = self._watch
-        with self._telling_if_slow():
+    async def _prepare(self) -> ListedSource:
+        """Make the source for the next transfer, and say so if that takes long."""
+        watch, look, self._must_look = self._watch, self._must_look, True
+        notice = Notice("scanning", "reading the directory; receivers are served when that is done")
+        timer = asyncio.get_running_loop().call_later(_SLOW_SCAN, self._listener, notice)
+        try:
             if look:
                 await self._look(idle=True)
             if look and watch.changing:
-                await asyncio.sleep(min(self._rescan, _SECOND_LOOK))
+                await asyncio.sleep(self._short_pause)
                 await self._look(idle=True)
             source = await in_thread(partial(watch.offer, self._clock()), watch.stop.set)
+        finally:
+            timer.cancel()
         self._skipped = watch.skipped
         return source
 
-    async def prepare_patiently(self, *, look: bool) -> ListedSource:
-        """Like `prepare`, but wait for a directory that cannot be served."""
-        told = None
-        while True:
-            try:
-                return await self.prepare(look=look)
-            except IdncError as error:
-                if str(error) != told:
-                    told = str(error)
-                    self._listener(Notice("source", f"{told}; trying again"))
-            look = True
-            await asyncio.sleep(self._rescan)
-
-    async def until_stale(self, driver: Driver[Sender]) -> bool:
-        """Return when the transfer has failed or must give way. True if the last look failed."""
+    async def _until_stale(self, driver: Driver[Sender]) -> bool:
+        """Return when the transfer has failed or must end. True if the last look failed."""
         watch, pause, failed, hurried = self._watch, self._rescan, False, False
         while True:
             with contextlib.suppress(TimeoutError):
@@ -129,29 +119,21 @@ class _Server:
                     return failed
             began = self._clock()
             try:
-                await self._look(idle=self._succession.is_idle(driver.machine.serving, began))
+                await self._look(idle=self._restarts.is_idle(driver.machine.serving, began))
             except IdncError:
                 if failed:  # Once may be the moment between the two renames of a swap.
                     return True
-                failed, pause = True, min(self._rescan, _SECOND_LOOK)
+                failed, pause = True, self._short_pause
                 continue
             failed, now = False, self._clock()
-            if self._succession.gives_way(watch.urgency, driver.machine.serving, now):
+            if self._restarts.should_restart(watch.urgency, driver.machine.serving, now):
+                log.debug("the directory changed (urgency %s)", watch.urgency.name)
                 return False
             hurried = watch.changing and not hurried
-            pause = min(self._rescan, _SECOND_LOOK) if hurried else self._rescan
+            pause = self._short_pause if hurried else self._rescan
             pause = max(pause, watch.scan_seconds / _SCAN_SHARE)
 
     async def _look(self, *, idle: bool) -> None:
         watch = self._watch
         await in_thread(partial(watch.look, self._clock(), idle=idle), watch.stop.set)
         tell_skipped(watch.take_warnings(), self._listener)
-
-    @contextlib.contextmanager
-    def _telling_if_slow(self) -> Iterator[None]:
-        notice = Notice("scanning", "reading the directory; receivers are served when that is done")
-        timer = asyncio.get_running_loop().call_later(_SLOW_SCAN, self._listener, notice)
-        try:
-            yield
-        finally:
-            timer.cancel()

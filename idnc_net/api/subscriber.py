@@ -7,23 +7,19 @@ from collections import deque
 from collections.abc import Coroutine
 from typing import Any, Self
 
-from idnc_net.api.block import Block
-from idnc_net.api.hosting.ends import attach_patiently, ignore
-from idnc_net.api.hosting.station_end import open_station
+from idnc_net.api.hosting.station import StationBlock
 from idnc_net.api.options import SubscribeOptions, init_takes
 from idnc_net.content.messages.items import Gap, Mailbox, Message
 from idnc_net.content.messages.tap import Taps
 from idnc_net.errors import TransferError
-from idnc_net.net.driver import Driver
-from idnc_net.protocol.events import Event, ReceiveResult, ReceiverStatistics
+from idnc_net.protocol.events import Event, ReceiveResult
 from idnc_net.protocol.receiver.intake.live import Messages
-from idnc_net.protocol.receiver.machine import Station
 
 _TURN = 0.002
 """The longest that a reader with a backlog may keep the event loop to itself."""
 
 
-class Subscriber(Block[SubscribeOptions, None]):
+class Subscriber(StationBlock[SubscribeOptions]):
     """Takes the messages of every publisher on the group while its `async with` block lasts.
 
     Iterating gives each `Message` once, and a `Gap` for those that will never come. It stops when
@@ -38,7 +34,7 @@ class Subscriber(Block[SubscribeOptions, None]):
         self._mailbox = Mailbox(self._changed.set)
         self._taps = Taps(self._mailbox, ordered=options.ordered)
         self._unpacked: deque[Message | Gap] = deque()
-        self._driver: Driver[Station] | None = None
+        self._leaving = False
         self._failure: str | None = None
         self._yield_at = 0.0
         self._yielded = False
@@ -48,26 +44,12 @@ class Subscriber(Block[SubscribeOptions, None]):
         """How many messages and gaps can be read without waiting."""
         return len(self._unpacked) + self._mailbox.count
 
-    @property
-    def statistics(self) -> ReceiverStatistics:
-        """The counters since the block was entered."""
-        if self._driver is None:
-            return ReceiverStatistics(0, 0, 0, 0, 0, 0)
-        return self._driver.machine.statistics
-
     async def _open(self, stack: contextlib.AsyncExitStack) -> Coroutine[Any, Any, None]:
-        options, network, once = self._options, self._network, not self._options.follow
-        limit = options.timeout if once else None
-        attachment = await attach_patiently(network, self._listener, limit)
-        messages = Messages(self._taps.open)
-        station = open_station(
-            messages, options, network, attachment, once=once, on_event=self._handle_event
-        )
-        self._driver = await stack.enter_async_context(station)
-        return self._driver.finished()
+        once = not self._options.follow
+        return await self._open_station(stack, Messages(self._taps.open), once=once)
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        self._listener = ignore  # Our leaving is no failure of a publisher's.
+        self._leaving = True
         await super().__aexit__(kind)
 
     def __aiter__(self) -> Self:
@@ -109,4 +91,5 @@ class Subscriber(Block[SubscribeOptions, None]):
             self._failure = (
                 f"the stream from {event.sender} ({event.address}) broke off: {event.reason}"
             )
-        self._listener(event)
+        if not self._leaving:  # Our leaving is no failure of a publisher's.
+            self._options.tell(event)

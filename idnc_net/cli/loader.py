@@ -19,7 +19,7 @@ from typer.core import TyperCommand
 from idnc_net import units
 from idnc_net.cli.catalog import NETWORK_COMMANDS
 from idnc_net.errors import InputError
-from idnc_net.flags import Argument, Flag
+from idnc_net.flags import Argument
 
 _UNITS = {"time": units.parse_time, "rate": units.parse_rate, "size": units.parse_size}
 
@@ -62,11 +62,11 @@ def _apply_config(context: Any, _: object, path: str | None) -> str | None:
     if path is not None:
         from idnc_net.cli.config import read_defaults
 
-        context.default_map = read_defaults(Path(path), context.command.name, load_options)
+        context.default_map = read_defaults(Path(path), context.command.name, _settable)
     return path
 
 
-def load_options(name: str) -> dict[str, Any]:
+def _settable(name: str) -> dict[str, Any]:
     """The options of a command that a configuration file may set."""
     return {key: option for key, option in options_of(load(name)).items() if key != "config"}
 
@@ -78,13 +78,14 @@ def _flatten(function: Callable[..., None]) -> Callable[..., None]:
     fields = {name: _fields(group) for name, group in groups.items()}
     marked = [each for name in own for each in fields.get(name, [own[name]]) if _mark(each)]
 
-    def flat(**values: Any) -> None:
+    def flat(**parsed: Any) -> None:
+        values = {name: value for name, value in parsed.items() if value is not None}
         built = {}
         for name in groups:
             # A field that has no default takes the command's argument of the same name.
             given = [f.name for f in fields[name] if _mark(f) or f.default is f.empty]
-            built[name] = groups[name](**{n: values[n] for n in given if values[n] is not None})
-        function(**{name: built[name] if name in groups else values[name] for name in own})
+            built[name] = groups[name](**{n: values[n] for n in given if n in values})
+        function(**{name: values[name] for name in own if name in values} | built)
 
     parameters = [_for_typer(each) for each in marked]
     flat.__doc__ = function.__doc__
@@ -101,6 +102,7 @@ def _fields(group: type) -> list[inspect.Parameter]:
 
 
 def _mark(parameter: inspect.Parameter) -> Any:
+    """The parameter's `Flag` or `Argument`, or None."""
     return getattr(parameter.annotation, "__metadata__", [None])[0]
 
 
@@ -111,13 +113,11 @@ def _for_typer(parameter: inspect.Parameter) -> inspect.Parameter:
     if isinstance(mark, Argument):
         argument = typer.Argument(metavar=mark.name, help=mark.help)
         return parameter.replace(annotation=Annotated[kind, argument])
-    if not isinstance(mark, Flag):
-        return parameter
     if get_origin(kind) in (Union, UnionType):
         kind = next(each for each in get_args(kind) if each is not NoneType)
     help, value, parse = mark.help, mark.value, mark.parse or _UNITS.get(mark.value)
-    if get_origin(kind) in (list, Iterable):
-        kind, default, help = list[str], None, f"{help} You can repeat it."
+    if get_origin(kind) in (Sequence, Iterable):
+        kind, default, help = list[str], list(default) or None, f"{help} You can repeat it."
     elif get_origin(kind) is Literal and not parse:
         kind, value, parse = str, "|".join(get_args(kind)), _one_of(get_args(kind))
     elif value == "file":
@@ -141,6 +141,8 @@ def _for_typer(parameter: inspect.Parameter) -> inspect.Parameter:
 
 def _shown(default: Any, value: str) -> str:
     """A default as it would be typed."""
+    if isinstance(default, list):
+        return ", ".join(default)
     if value == "time":
         return f"{default:g}s"
     return f"{default / 1e6:g}M" if value == "rate" else str(default)

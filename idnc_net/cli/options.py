@@ -1,4 +1,4 @@
-"""Options that several commands share and that are not keywords of the API.
+"""Options that the network commands share and that are not keywords of the API.
 
 Those that are keywords too are in `api/options.py` and `protocol/options.py`.
 """
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from idnc_net.cli.output import log
+from idnc_net.cli.shared_flags import Json
 from idnc_net.flags import Flag
 from idnc_net.net.settings import Network
 from idnc_net.protocol.events import Ready
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
 _network = partial(Flag, section="Network")
 _link = partial(Flag, section="Emulated link")
 
-Json = Annotated[bool, Flag("Print the result on stdout as JSON.", name="json")]
-JsonEvents = Annotated[bool, Flag("Print each event on stdout as a line of JSON.", name="json")]
 DataPath = Annotated[
     Literal["auto", "batched", "portable"],
     _network("Use Linux's batched socket calls, or the portable ones that every system has."),
@@ -29,7 +28,14 @@ Loss = Annotated[
     str,
     _link("Drop arriving datagrams: 10%, burst:LOSS:MEAN_LENGTH or trace:FILE[:LINE].", "spec"),
 ]
-Seed = Annotated[int | None, _link("Repeat the same faults with the same seed.", "n", min=0)]
+Seed = Annotated[
+    int | None,
+    _link(
+        "Repeat the same faults. Give each receiver its own seed, or all lose the same packets.",
+        "n",
+        min=0,
+    ),
+]
 Faults = Annotated[
     str | None,
     _link(
@@ -119,7 +125,7 @@ class LinkOptions:
 class DaemonOptions:
     """How `serve` and `receive` report to other programs."""
 
-    as_json: JsonEvents = False
+    as_json: Json = False
     metrics_port: Annotated[
         int | None, Flag("Serve Prometheus metrics on this TCP port.", "port", min=1, max=65535)
     ] = None

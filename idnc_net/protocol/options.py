@@ -6,8 +6,8 @@ module must not import numpy: `--help` loads it.
 """
 
 import math
-from dataclasses import dataclass
-from typing import Annotated, Literal, get_args
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, dataclass_transform, get_args
 
 from idnc_net.coding.encoder import Encoder
 from idnc_net.errors import InputError
@@ -19,15 +19,18 @@ Slow = Literal["catch-up", "wait", "drop"]
 MIN_RATE = 32_000
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(field,))
 class Options:
-    """The base of every group of options. Each group checks its own fields, after its bases."""
+    """Makes each subclass a frozen dataclass, which checks its own fields in `__post_init__`."""
+
+    def __init_subclass__(cls) -> None:
+        # Nothing compares or prints options, and making those methods costs start-up time.
+        dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
 
     def __post_init__(self) -> None:
         pass
 
 
-@dataclass(frozen=True, kw_only=True)
 class PeerOptions(Options):
     """For every sender and receiver."""
 
@@ -40,7 +43,6 @@ class PeerOptions(Options):
         check_duration("timeout", self.timeout)
 
 
-@dataclass(frozen=True, kw_only=True)
 class CodingOptions(Options):
     """How a sender chooses its repairs."""
 
@@ -74,7 +76,6 @@ class CodingOptions(Options):
         check_choice("feedback", self.feedback, Feedback)
 
 
-@dataclass(frozen=True, kw_only=True)
 class SenderOptions(CodingOptions, PeerOptions):
     """For send, serve and publish."""
 
@@ -93,7 +94,6 @@ class SenderOptions(CodingOptions, PeerOptions):
             raise InputError(f"rate must be at least {MIN_RATE // 1000}k bits a second")
 
 
-@dataclass(frozen=True, kw_only=True)
 class StartOptions(Options):
     """For send and publish, which wait for receivers before they start."""
 
@@ -106,7 +106,9 @@ class StartOptions(Options):
             "n",
         ),
     ] = None
-    wait: Annotated[float, Flag("Wait at most this long for receivers.", "time")] = 30.0
+    wait: Annotated[
+        float, Flag("Wait at most this long for receivers, then start with those present.", "time")
+    ] = 30.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -119,7 +121,6 @@ class StartOptions(Options):
             raise InputError(f"wait must not be negative, not {self.wait}")
 
 
-@dataclass(frozen=True, kw_only=True)
 class FileOptions(Options):
     """For send and serve."""
 
@@ -127,7 +128,7 @@ class FileOptions(Options):
         Slow,
         Flag(
             "If a receiver cannot keep up, let it catch up behind the others, make them all wait "
-            "for it, or drop it."
+            "for it, or drop it. With stdin, catch-up means wait."
         ),
     ] = "catch-up"
 

@@ -8,7 +8,14 @@ from idnc_net.coding.registry import get_encoder
 from idnc_net.datagrams import MAX_DATAGRAM, Address
 from idnc_net.errors import InputError
 from idnc_net.protocol import limits
-from idnc_net.protocol.options import FileOptions, PeerOptions, SenderOptions, Slow, StartOptions
+from idnc_net.protocol.options import (
+    CodingOptions,
+    FileOptions,
+    PeerOptions,
+    SenderOptions,
+    Slow,
+    StartOptions,
+)
 from idnc_net.protocol.wire import codec
 
 
@@ -16,7 +23,7 @@ from idnc_net.protocol.wire import codec
 class Endpoint:
     """What both ends know of their place on the network.
 
-    The parts of a machine share one, and only read it. The API's `HostWatch` updates the name and
+    The parts of a machine share one, and only read it. The API's `Host` updates the name and
     the datagram size when the host changes.
     """
 
@@ -33,7 +40,6 @@ class Endpoint:
             raise InputError("the interface's MTU is too small: idnc needs 1280 or more")
 
 
-@dataclass(frozen=True, kw_only=True)
 class SenderSettings(SenderOptions, StartOptions, FileOptions):
     """Every option that a sender reads, with the encoder looked up."""
 
@@ -42,7 +48,7 @@ class SenderSettings(SenderOptions, StartOptions, FileOptions):
     """Start at once and never finish: serve whoever appears."""
 
     @classmethod
-    def of(cls, options: SenderOptions, *, standing: bool = False) -> Self:
+    def of(cls, options: CodingOptions, *, standing: bool = False) -> Self:
         """The settings for a call. An option that the call lacks keeps its default."""
         given = {f.name: getattr(options, f.name) for f in fields(cls) if hasattr(options, f.name)}
         given["encoder"] = get_encoder(options.encoder)
@@ -67,7 +73,6 @@ class SenderSettings(SenderOptions, StartOptions, FileOptions):
         return self.window or min(self.encoder.default_window, most)
 
 
-@dataclass(frozen=True, kw_only=True)
 class StationSettings(PeerOptions):
     """Every option that a station reads."""
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from idnc_net.cli.demo.repair import RepairFinder
-from idnc_net.cli.demo.run import Outcome, fingerprint
+from idnc_net.cli.demo.run import DemoResult, fingerprint
 from idnc_net.protocol.events import PacketCounts, RoundPlanned, SendResult
 from tests.cli.harness import wait_until
 
@@ -82,6 +82,6 @@ def test_a_wrong_copy_fails_the_demo_whatever_the_protocol_says(tmp_path):
     assert fingerprint(tmp_path) != before
 
     claimed = SendResult(True, 3, 0.1, "packing", PacketCounts(1, 0, 1), (), 99, 1, None)
-    outcome = Outcome(claimed, {"r1": True}, None)
+    outcome = DemoResult(claimed, {"r1": True}, None)
     assert outcome.ok
     assert replace(outcome, identical={"r1": False}).json()["reason"] == "wrong copies at r1"

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from idnc_net.cli.runtime import keyboard, stdio
+from idnc_net.cli.runtime import stdio
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX terminals")
 
@@ -35,10 +35,10 @@ def terminal():
 
 def test_enter_works_where_the_selector_refuses_the_terminal(terminal, monkeypatch):
     keys, device, run = terminal
-    monkeypatch.setattr(keyboard, "_open_terminal", lambda _: os.dup(device))
+    monkeypatch.setattr(stdio, "_open_terminal", lambda _: os.dup(device))
 
     async def press():
-        with keyboard.enter_key(stdin_is_payload=True) as pressed:
+        with stdio.enter_key(stdin_is_payload=True) as pressed:
             await asyncio.sleep(0.01)
             assert not pressed.is_set()
             os.write(keys, b"\n")

@@ -10,7 +10,7 @@ import pytest
 
 import idnc_net
 from idnc_net import InputError, Network, Notice, Ready, Receiver, ReceiveResult, Subscriber
-from idnc_net.api.hosting import host_watch, named_sender
+from idnc_net.api.hosting import host, named_sender
 from idnc_net.net.workers import stop_task
 from tests.net.support import add_adapter, shell, until
 
@@ -20,8 +20,8 @@ DEFAULT_ROUTE = "ip route add default dev lan0"
 
 @pytest.fixture(autouse=True)
 def _quickly(namespace, monkeypatch):
-    monkeypatch.setattr(host_watch, "_INTERVAL", 0.01)
-    monkeypatch.setattr(host_watch, "_LONGEST_INTERVAL", 0.01)
+    monkeypatch.setattr(host, "_INTERVAL", 0.01)
+    monkeypatch.setattr(host, "_LONGEST_INTERVAL", 0.01)
     monkeypatch.setattr(named_sender, "_FIRST_PAUSE", 0.02)
 
 

@@ -15,8 +15,8 @@ import zlib
 
 import pytest
 
-from idnc_net.api.hosting.ends import ignore
-from idnc_net.api.hosting.sender_end import open_sender
+from idnc_net.api.hosting.host import Host
+from idnc_net.api.hosting.sender import open_sender
 from idnc_net.api.keys import generate_key
 from idnc_net.coding.registry import get_encoder
 from idnc_net.content.manifest import Columns, Kind
@@ -187,8 +187,8 @@ async def offer(idnc, source) -> str:
     group, port = idnc.environment["IDNC_GROUP"], int(idnc.environment["IDNC_PORT"])
     network = Network(interface="127.0.0.1", group=group, port=port)
     settings = SenderSettings(encoder=get_encoder("packing"), receivers=1, rate=1e8)
-    supply, attachment = supply_for(source), await network.attach()
-    async with open_sender(supply, settings, network, attachment, name="x", on_event=ignore) as end:
+    supply, host = supply_for(source), Host(network, await network.attach(), "x")
+    async with open_sender(supply, settings, host, lambda event: None) as end:
         await end.finished()
     (receiver,) = end.machine.result.receivers
     assert receiver.status == "failed"

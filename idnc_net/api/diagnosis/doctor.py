@@ -14,8 +14,6 @@ from idnc_net.net.workers import ask_system
 from idnc_net.protocol.discovery.survey import SeenSender, SeenStation, Series, Socket, Survey
 from idnc_net.protocol.wire import codec as wire
 
-__all__ = ["Diagnosis", "Finding", "PeerPath", "doctor"]
-
 _PROBES = 100
 _REPLIES = 4000
 """Answers to probes that are asked of all receivers together."""
@@ -73,7 +71,9 @@ async def doctor_with(options: SurveyOptions) -> Diagnosis:
     ]
     paths += [_to_sender(s) for s in survey.senders.values() if s.hellos and not s.ended]
     paths.sort(key=lambda path: (path.role, path.name, path.address))
-    context = findings.Context(network, attachment, host, prober.ports[Socket.REPORT].number, size)
+    context = findings.ProbeContext(
+        network, attachment, host, prober.ports[Socket.REPORT].number, size
+    )
     found += [Finding("sending", "problem", trouble) for trouble in prober.troubles]
     missing = None if prober.peer_answered and paths else address
     found += findings.of_peers(context, paths, list(survey.mismatches.values()), missing)

@@ -24,7 +24,7 @@ class Finding:
     """The outcome of one check."""
 
     check: str
-    """What was checked, as a word for scripts. docs/diagnosis.md lists them."""
+    """What was checked, as a word for scripts. docs/troubleshooting.md lists them."""
     level: Level
     """A `problem` stops transfers; with a `warning` they work."""
     message: str
@@ -58,7 +58,7 @@ class PeerPath:
 
 
 @dataclass(frozen=True)
-class Context:
+class ProbeContext:
     """How the probes were made."""
 
     network: Network
@@ -104,7 +104,10 @@ def of_interface(
 
 
 def of_peers(
-    context: Context, paths: Sequence[PeerPath], mismatches: Sequence[Unreadable], peer: str | None
+    context: ProbeContext,
+    paths: Sequence[PeerPath],
+    mismatches: Sequence[Unreadable],
+    peer: str | None,
 ) -> list[Finding]:
     """What the probes showed. `peer` is a host that was asked for by name, and may be missing."""
     network, attachment = context.network, context.attachment
@@ -131,7 +134,7 @@ def of_peers(
     return found + list(_of_reverse_path(context, suspect=unheard))
 
 
-def _silence(context: Context, peer: str | None) -> Finding:
+def _silence(context: ProbeContext, peer: str | None) -> Finding:
     port, reports = context.network.port, context.network.report_port
     start = "Start `idnc receive` or `idnc serve` on another host, with the same group and port."
     firewalls = f"open UDP ports {port} and {reports} on both hosts"
@@ -142,7 +145,7 @@ def _silence(context: Context, peer: str | None) -> Finding:
     return Finding("peers", "problem", f"{peer} answered neither multicast nor unicast", advice)
 
 
-def _of_station(context: Context, path: PeerPath) -> Iterator[Finding]:
+def _of_station(context: ProbeContext, path: PeerPath) -> Iterator[Finding]:
     who = f"{path.name} ({path.address})"
     if not path.multicast:
         message = f"unicast reaches {who}, but multicast from here does not"
@@ -183,7 +186,7 @@ def _of_station(context: Context, path: PeerPath) -> Iterator[Finding]:
         yield Finding("buffer", "warning", message, f"There: {BUFFER_ADVICE}")
 
 
-def _of_sender(context: Context, path: PeerPath) -> Iterator[Finding]:
+def _of_sender(context: ProbeContext, path: PeerPath) -> Iterator[Finding]:
     who = f"the sender {path.name} ({path.address})"
     if path.multicast:
         yield Finding("multicast", "ok", f"multicast from {who} arrives")
@@ -201,7 +204,7 @@ def _of_sender(context: Context, path: PeerPath) -> Iterator[Finding]:
         yield Finding("reports", "problem", f"{who} does not answer unicast", advice)
 
 
-def _no_multicast(context: Context, receiver: str) -> str:
+def _no_multicast(context: ProbeContext, receiver: str) -> str:
     network = context.network
     return (
         f"Check that both hosts use the group {network.group} on the interface that joins them, "
@@ -218,7 +221,7 @@ def _by_loss(check: str, message: str, loss: float) -> Finding:
     return Finding(check, "warning", message, advice)
 
 
-def _of_reverse_path(context: Context, *, suspect: bool) -> Iterator[Finding]:
+def _of_reverse_path(context: ProbeContext, *, suspect: bool) -> Iterator[Finding]:
     host, name = context.host, context.attachment.interface
     if host is None or host.reverse_path_filter is None or context.attachment.loopback:
         return

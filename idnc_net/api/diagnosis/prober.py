@@ -20,7 +20,10 @@ _DIRECT = (Series.DIRECT, Series.DIRECT_REPORT)
 
 
 class Prober:
-    """`peer` is the address of a host that is asked by unicast as well."""
+    """Sends queries within an `opened` block, and gathers the answers in `survey`.
+
+    `peer` is the address of a host that is asked by unicast as well.
+    """
 
     def __init__(self, network: Network, peer: str | None) -> None:
         self.survey = Survey(network.key, secrets.randbits(64) or 1)

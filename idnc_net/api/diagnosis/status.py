@@ -10,8 +10,6 @@ from idnc_net.net.settings import Network
 from idnc_net.protocol.discovery.survey import SeenSender, Socket
 from idnc_net.protocol.wire.inbox import explain
 
-__all__ = ["GroupStatus", "MismatchedPeer", "ReceiverStatus", "SenderStatus", "status"]
-
 
 @dataclass(frozen=True, slots=True)
 class SenderStatus:

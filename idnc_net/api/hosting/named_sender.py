@@ -2,23 +2,27 @@
 
 import asyncio
 import contextlib
+import logging
+from collections.abc import Iterator
 from dataclasses import replace
 
-from idnc_net.api.hosting.ends import WAITING, Listener
+from idnc_net.api.hosting.host import WAITING, retry
+from idnc_net.api.options import Listener
 from idnc_net.datagrams import Address
-from idnc_net.errors import InputError
+from idnc_net.errors import IdncError, InputError
 from idnc_net.net.driver import Driver
 from idnc_net.net.names import literal_address, look_up
 from idnc_net.net.settings import Network
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.receiver.machine import Station
 
+log = logging.getLogger(__name__)
 _FIRST_PAUSE, _LONGEST_PAUSE = 2.0, 10.0
 """Seconds between look-ups. A sender that is there answers several times in the first pause."""
 
 
 class NamedSender:
-    """HOST, HOST:PORT or [IPV6]:PORT, as the user gave it."""
+    """The sender that `--sender` names, as HOST, HOST:PORT or [IPV6]:PORT."""
 
     def __init__(self, sender: str, network: Network) -> None:
         host, port = sender.strip(), str(network.report_port)
@@ -35,35 +39,30 @@ class NamedSender:
 
     async def wait_for(self, on_event: Listener) -> Address:
         """Its address, once the name has one: at boot the name service may come up after us."""
-        pause, told = _FIRST_PAUSE, None
-        while True:
-            try:
-                return await self.find()
-            except InputError as error:
-                other_version = literal_address(self._host, ipv6=not self._ipv6)
-                if other_version or not isinstance(error.__cause__, OSError):
-                    raise  # No wait can mend that.
-                if str(error) != told:
-                    told = str(error)
-                    on_event(Notice(WAITING, f"{told}; trying again"))
-            await asyncio.sleep(pause)
-            pause = min(1.5 * pause, _LONGEST_PAUSE)
+
+        def describe(error: IdncError) -> Notice:
+            other_version = literal_address(self._host, ipv6=not self._ipv6)
+            if other_version or not isinstance(error.__cause__, OSError):
+                raise error  # No wait can mend that.
+            return Notice(WAITING, f"{error}; trying again")
+
+        return await retry(self.find, _pauses(), describe, on_event)
 
     async def follow(self, driver: Driver[Station]) -> None:
         """Look the name up again whenever the sender is silent, until cancelled."""
-        station, pause = driver.machine, _FIRST_PAUSE
+        station, pauses = driver.machine, _pauses()
         while True:
             heard = _readable_datagrams(station)
-            await asyncio.sleep(pause)
+            await asyncio.sleep(next(pauses))
             if _readable_datagrams(station) > heard:
-                pause = _FIRST_PAUSE
+                pauses = _pauses()
                 continue
-            pause = min(1.5 * pause, _LONGEST_PAUSE)
             with contextlib.suppress(InputError):  # The last address is still the best guess.
                 found, current = await self._addresses(), station.settings.sender
                 # Of several addresses, try each in turn.
                 following = found.index(current) + 1 if current in found else 0
                 station.settings = replace(station.settings, sender=found[following % len(found)])
+                log.debug("%s is silent; asking %s:%d", self._host, *found[following % len(found)])
 
     async def _addresses(self) -> list[Address]:
         try:
@@ -72,6 +71,13 @@ class NamedSender:
             raise InputError(
                 f"cannot find an IPv{6 if self._ipv6 else 4} address for {self._host!r}: {error}"
             ) from error
+
+
+def _pauses() -> Iterator[float]:
+    pause = _FIRST_PAUSE
+    while True:
+        yield pause
+        pause = min(1.5 * pause, _LONGEST_PAUSE)
 
 
 def _readable_datagrams(station: Station) -> int:

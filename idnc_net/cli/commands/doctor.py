@@ -3,19 +3,19 @@
 import dataclasses
 import textwrap
 
-import typer
-
 from idnc_net.api.options import SurveyOptions
-from idnc_net.cli.options import Json, NetworkOptions
-from idnc_net.cli.output import log, wording
+from idnc_net.cli.options import NetworkOptions
+from idnc_net.cli.output import log
+from idnc_net.cli.output.formatting import count
 from idnc_net.cli.runtime.running import run
+from idnc_net.cli.shared_flags import Json
 
 
 def command(*, options: SurveyOptions, as_json: Json = False, network: NetworkOptions) -> None:
     """Find out why nothing arrives, and say what to change.
 
-    Checks this host, then each direction of the path to every sender and receiver that is running.
-    It measures most from the sending host, with `idnc receive` running on the others.
+    It checks this host, then both directions of the path to every running sender and receiver.
+    It learns most on the sending host, with `idnc receive` running on the others.
     """
     from idnc_net.api.diagnosis.doctor import doctor_with
 
@@ -31,10 +31,8 @@ def command(*, options: SurveyOptions, as_json: Json = False, network: NetworkOp
             if finding.advice:
                 log.print_result(textwrap.indent(finding.advice, " " * 20))
         if diagnosis.ok:
-            log.print_result(
-                f"The path to {wording.count(len(diagnosis.peers), 'peer')} works both ways."
-            )
+            log.print_result(f"The path to {count(len(diagnosis.peers), 'peer')} works both ways.")
         else:
-            log.print_result(f"Found {wording.count(problems, 'problem')}.")
+            log.print_result(f"Found {count(problems, 'problem')}.")
     if not diagnosis.ok:
-        raise typer.Exit(1)
+        raise SystemExit(1)

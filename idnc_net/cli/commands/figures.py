@@ -1,25 +1,23 @@
 """`idnc figures`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
-import typer
-
-from idnc_net.cli.commands.simulate import Seed, Workers
 from idnc_net.cli.output.trial_progress import trial_progress
-from idnc_net.cli.values import choice_option
+from idnc_net.cli.shared_flags import StudySeed, Workers
+from idnc_net.flags import Argument, Flag
 
 
 def command(
-    directory: Annotated[Path, typer.Argument(metavar="DIR", help="Made if it does not exist.")],
+    directory: Annotated[Path, Argument("DIR", "The figures go here. It is made if need be.")],
     trials: Annotated[
-        int, typer.Option(min=1, max=1_000_000, metavar="<n>", help="For each point of 15 packets.")
+        int, Flag("Simulate this many blocks for each point of 15 packets.", "n", min=1, max=10**6)
     ] = 500,
-    seed: Seed = 0,
+    seed: StudySeed = 0,
     workers: Workers = None,
-    format: Annotated[str, choice_option(("png", "svg", "pdf"), "Of the pictures.")] = "png",
+    format: Annotated[Literal["png", "svg", "pdf"], Flag("Draw them in this format.")] = "png",
 ) -> None:
-    """Draw the paper's six figures and the effect of window size, each with its data as CSV."""
+    """Draw seven standard comparisons of the encoders, each with its data as CSV."""
     from idnc_net.study.figures import FigureSet
 
     with trial_progress() as show:

@@ -4,15 +4,12 @@ import shlex
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from idnc_net.cli.output import log
 from idnc_net.errors import InputError
+from idnc_net.flags import Argument
 
 
-def command(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="It must not exist yet.")],
-) -> None:
+def command(file: Annotated[Path, Argument("FILE", "This file must not exist yet.")]) -> None:
     """Write a new group key that only you can read."""
     from idnc_net.api.keys import generate_key
 

@@ -1,19 +1,18 @@
 """`idnc publish`."""
 
 import sys
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING
 
-import typer
-
 from idnc_net.api.options import PublishOptions
-from idnc_net.cli.options import Json, NetworkOptions
+from idnc_net.cli.options import NetworkOptions
 from idnc_net.cli.output import log, wording
+from idnc_net.cli.output.formatting import count
 from idnc_net.cli.output.tty import is_terminal
 from idnc_net.cli.runtime.framing import Framing, Splitter
-from idnc_net.cli.runtime.keyboard import enter_key
 from idnc_net.cli.runtime.running import run
-from idnc_net.cli.runtime.stdio import Input
+from idnc_net.cli.runtime.stdio import Input, enter_key
+from idnc_net.cli.shared_flags import Json
 from idnc_net.errors import InputError
 from idnc_net.protocol.events import Event, Notice, Ready, ReceiverChanged, SendResult, SendStarted
 from idnc_net.units import format_time
@@ -39,12 +38,12 @@ def command(
     if not result.ok:
         log.error(result.reason or "the stream fell short")
     if as_json:
-        log.print_json(wording.result_json(result) | {"messages": messages})
+        log.print_json(asdict(result) | {"messages": messages})
     else:
-        published = f"in {wording.count(messages, 'message')} published to"
+        published = f"in {count(messages, 'message')} published to"
         log.print_result(*wording.summary(result, published, "subscriber"))
     if not result.ok:
-        raise typer.Exit(1)
+        raise SystemExit(1)
 
 
 async def _publish(
@@ -61,7 +60,7 @@ async def _publish(
                     flags = "" if framing == "lines" else f" --framing {framing}"
                     log.info(f"    idnc subscribe{flags}{network.peer_flags(event)}")
             case SendStarted():
-                log.info(f"publishing to {wording.count(event.receivers, 'subscriber')}")
+                log.info(f"publishing to {count(event.receivers, 'subscriber')}")
                 if framing == "lines" and is_terminal(sys.stdin):
                     log.info("each line that you type is a message; Ctrl-D ends the stream")
             case ReceiverChanged(state) if state.status in ("failed", "lost"):
@@ -83,10 +82,10 @@ async def _publish(
 
 
 async def _copy_input(publisher: "Publisher", splitter: Splitter) -> int:
-    stdin, count = Input(sys.stdin.fileno()), 0
+    stdin, published = Input(sys.stdin.fileno()), 0
     while True:
         chunk = await stdin.read()
         for message in splitter.feed(chunk):
-            count = await publisher.publish(message) + 1
+            published = await publisher.publish(message) + 1
         if not chunk:
-            return count
+            return published

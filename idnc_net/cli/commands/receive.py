@@ -7,9 +7,7 @@ import stat
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, BinaryIO
-
-import typer
+from typing import TYPE_CHECKING, Annotated
 
 from idnc_net.api.options import ReceiverOptions
 from idnc_net.cli.options import DaemonOptions, LinkOptions, NetworkOptions
@@ -17,8 +15,9 @@ from idnc_net.cli.output import log
 from idnc_net.cli.output.progress import open_display
 from idnc_net.cli.output.receiver_view import ReceiverView
 from idnc_net.cli.output.tty import is_terminal
-from idnc_net.cli.runtime.daemon import announce, print_event
+from idnc_net.cli.runtime.daemon import notify_systemd, print_event
 from idnc_net.cli.runtime.running import run
+from idnc_net.cli.runtime.stdio import unbuffered
 from idnc_net.errors import InputError, TransferError
 from idnc_net.flags import Argument, Flag
 from idnc_net.protocol.events import Event, ReceiveResult, ReceiveStarted
@@ -43,9 +42,8 @@ def command(
     execute: Annotated[
         str | None,
         Flag(
-            "Run this shell command after each complete transfer. It finds the names in "
-            "$IDNC_TRANSFER_NAMES, the first one's path in $IDNC_TRANSFER_PATH and what is new in "
-            "$IDNC_TRANSFER_CHANGED_PATHS.",
+            "Run this shell command after each complete transfer. Variables such as "
+            "$IDNC_TRANSFER_PATH and $IDNC_TRANSFER_CHANGED_PATHS tell it what arrived.",
             "command",
             name="exec",
         ),
@@ -73,7 +71,7 @@ def command(
         hook = Hook(execute, None if piped else Path(destination).absolute(), exec_timeout)
     options = replace(
         options,
-        destination=_stdout() if piped else destination,
+        destination=unbuffered(sys.stdout, "wb") if piped else destination,
         network=network.build(),
         link=link.build(),
         require_key=not (once or no_key),
@@ -82,12 +80,7 @@ def command(
     warn_if_open = network.key_file is None and not no_key
     work = _receive(options, daemon, hook, start_timeout, bars=bars, warn_if_open=warn_if_open)
     if not run(work, daemon=not once, verbose=network.verbose):
-        raise typer.Exit(1)
-
-
-def _stdout() -> BinaryIO:
-    # Not sys.stdout's own buffer, whose lock a write to a stalled reader would hold at exit.
-    return os.fdopen(sys.stdout.fileno(), "wb", buffering=0, closefd=False)
+        raise SystemExit(1)
 
 
 def _stdout_may_reach_the_terminal() -> bool:
@@ -120,15 +113,17 @@ async def _receive(
     ok = False
     async with contextlib.AsyncExitStack() as stack:
         view = ReceiverView(stack.enter_context(open_display(bars=bars)))
-        observers = [view.handle, announce, *([print_event] if daemon.as_json else [])]
+        observers = [view.handle, notify_systemd, *([print_event] if daemon.as_json else [])]
         receiver = Receiver.from_options(replace(options, on_event=on_event))
         if hook is not None:
             observers.append((await stack.enter_async_context(hook)).handle)
         if daemon.metrics_port is not None:
-            from idnc_net.cli.output.metrics import ReceiverMetrics, serving
+            from idnc_net.cli.output.metrics import ReceiverMetrics, metrics_server
 
             counters = ReceiverMetrics(lambda: receiver.statistics, hook)
-            stack.enter_context(serving(counters, daemon.metrics_address, daemon.metrics_port))
+            stack.enter_context(
+                metrics_server(counters, daemon.metrics_address, daemon.metrics_port)
+            )
             observers.append(counters.handle)
         await stack.enter_async_context(receiver)
         if warn_if_open and not receiver.loopback:

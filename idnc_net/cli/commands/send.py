@@ -1,19 +1,20 @@
 """`idnc send`."""
 
-import os
 import sys
 import time
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Annotated, BinaryIO
+from typing import Annotated
 
 from idnc_net.api.options import SendOptions
-from idnc_net.cli.options import Json, NetworkOptions
+from idnc_net.cli.options import NetworkOptions
 from idnc_net.cli.output import log, wording
+from idnc_net.cli.output.formatting import count
 from idnc_net.cli.output.progress import open_display
 from idnc_net.cli.output.sender_view import SenderView
-from idnc_net.cli.runtime.keyboard import enter_key
 from idnc_net.cli.runtime.running import run
+from idnc_net.cli.runtime.stdio import enter_key, unbuffered
+from idnc_net.cli.shared_flags import Json
 from idnc_net.errors import InputError, TransferError
 from idnc_net.flags import Argument
 from idnc_net.protocol.events import Event, Ready, SendProgress, SendResult, SendStarted
@@ -33,17 +34,19 @@ def command(
     is 0 only if every receiver is complete. All that is sent is verified. A file that a receiver
     already has with the same size and time is taken as up to date, unless --checksum is given.
     """
-    if "-" in paths and len(paths) > 1:
+    piped = "-" in paths
+    if piped and len(paths) > 1:
         raise InputError("stdin (-) cannot be sent together with other paths")
     if options.record is not None:
         from idnc_net.study.output import check_not_an_input
 
-        sources = ["/dev/stdin"] if paths == ["-"] else paths
+        sources = ["/dev/stdin"] if piped else paths
         check_not_an_input(Path(options.record), [*sources, network.key_file, network.config])
-    options = replace(options, network=network.build(), paths=_stdin() if paths == ["-"] else paths)
-    result = run(_send(options, network, piped=paths == ["-"]), verbose=network.verbose)
+    payload = unbuffered(sys.stdin, "rb") if piped else paths
+    options = replace(options, network=network.build(), paths=payload)
+    result = run(_send(options, network, piped=piped), verbose=network.verbose)
     if as_json:
-        log.print_json(wording.result_json(result))
+        log.print_json(asdict(result))
     else:
         log.print_result(*wording.summary(result))
     if not result.ok:
@@ -65,7 +68,7 @@ async def _send(options: SendOptions, network: NetworkOptions, *, piped: bool) -
             elif isinstance(event, SendProgress):
                 latest = event
             elif isinstance(event, Ready):
-                awaited = wording.count(n, "receiver") if (n := options.receivers) else None
+                awaited = count(n, "receiver") if (n := options.receivers) else None
                 log.info(
                     f"waiting up to {format_time(options.wait)} for {awaited or 'receivers'}"
                     f"{'; Enter starts at once' if start else ''}. On each, run:"
@@ -79,11 +82,6 @@ async def _send(options: SendOptions, network: NetworkOptions, *, piped: bool) -
             if latest is None:
                 raise
             return _broken_off(latest, time.monotonic() - began, str(error), options)
-
-
-def _stdin() -> BinaryIO:
-    # Unbuffered, so that a read still waiting at exit holds no lock that Python needs then.
-    return os.fdopen(sys.stdin.fileno(), "rb", buffering=0, closefd=False)
 
 
 def _broken_off(

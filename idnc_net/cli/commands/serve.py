@@ -10,7 +10,7 @@ from idnc_net.cli.options import DaemonOptions, NetworkOptions
 from idnc_net.cli.output import log
 from idnc_net.cli.output.progress import open_display
 from idnc_net.cli.output.sender_view import SenderView
-from idnc_net.cli.runtime.daemon import announce, print_event
+from idnc_net.cli.runtime.daemon import notify_systemd, print_event
 from idnc_net.cli.runtime.running import run
 from idnc_net.flags import Argument
 from idnc_net.protocol.events import Event, Notice, Ready
@@ -31,7 +31,7 @@ def command(
 
 
 async def _serve(options: ServeOptions, daemon: DaemonOptions, network: NetworkOptions) -> None:
-    from idnc_net.api.serving import serve_with
+    from idnc_net.api.serving import Server
 
     def on_event(event: Event) -> None:
         if isinstance(event, Notice) and event.code == "scanning":
@@ -44,7 +44,7 @@ async def _serve(options: ServeOptions, daemon: DaemonOptions, network: NetworkO
             log.info(f"    idnc receive DIR{network.peer_flags(event)}{keyless}")
             if keyless and not ipaddress.ip_address(event.address).is_loopback:
                 log.warning("no key: anyone on this network may read it. See `idnc keygen`.")
-        announce(event)
+        notify_systemd(event)
         if daemon.as_json:
             print_event(event)
         if metrics:
@@ -53,8 +53,10 @@ async def _serve(options: ServeOptions, daemon: DaemonOptions, network: NetworkO
     with contextlib.ExitStack() as stack:
         view, metrics = SenderView(stack.enter_context(open_display()), log_completions=True), None
         if daemon.metrics_port is not None:
-            from idnc_net.cli.output.metrics import SenderMetrics, serving
+            from idnc_net.cli.output.metrics import SenderMetrics, metrics_server
 
             metrics = SenderMetrics()
-            stack.enter_context(serving(metrics, daemon.metrics_address, daemon.metrics_port))
-        await serve_with(replace(options, on_event=on_event))
+            stack.enter_context(
+                metrics_server(metrics, daemon.metrics_address, daemon.metrics_port)
+            )
+        await Server(replace(options, on_event=on_event)).run()

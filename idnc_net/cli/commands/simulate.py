@@ -2,16 +2,17 @@
 
 import itertools
 import re
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Annotated
 
 from idnc_net.cli.output import log
-from idnc_net.cli.output.offline_text import aligned
+from idnc_net.cli.output.formatting import columns
 from idnc_net.cli.output.trial_progress import trial_progress
+from idnc_net.cli.shared_flags import Json, Plot, StudySeed, Workers
 from idnc_net.errors import InputError
+from idnc_net.flags import Flag
 from idnc_net.text import printable
 from idnc_net.units import parse_probability
 
@@ -29,66 +30,52 @@ _SETTINGS = {  # A value, and the ending of its plural.
     "trials": "{} trial{}",
 }
 
-Seed = Annotated[
-    int, typer.Option(min=0, metavar="<n>", help="The same seed gives the same result.")
-]
-Workers = Annotated[
-    int | None, typer.Option(min=1, metavar="<n>", help="Processes. [default: one per core]")
-]
-
-
-def _many(metavar: str, help: str, default: str) -> Any:
-    return typer.Option(metavar=f"<{metavar}>", help=f"{help} Repeatable. [default: {default}]")
-
 
 def command(
     packets: Annotated[
-        list[str] | None, _many("n", "In a block: N or FIRST:LAST:STEP.", "15")
-    ] = None,
+        Sequence[str], Flag("Put N packets in a block. FIRST:LAST:STEP is a range.", "n")
+    ] = ("15",),
     receivers: Annotated[
-        list[str] | None,
-        _many(
-            "n", "N or FIRST:LAST:STEP.", f"as many as the loss describes, or {_DEFAULT_RECEIVERS}"
+        Sequence[str],
+        Flag(
+            "Send to N receivers, or a range of them. The default is as many as --loss "
+            f"describes, or {_DEFAULT_RECEIVERS}.",
+            "n",
         ),
-    ] = None,
+    ] = (),
     loss: Annotated[
-        list[str] | None,
-        _many(
+        Sequence[str],
+        Flag(
+            "Lose packets as 10%, burst:LOSS:MEAN_LENGTH or trace:FILE[:LINE] says. Join specs "
+            "with commas for a different loss at each receiver, as in 15x1%,30%.",
             "spec",
-            "10%, burst:LOSS:MEAN_LENGTH or trace:FILE[:LINE]. Join specs with commas for a "
-            "different loss at each receiver, as in 15x1%,30%.",
-            "20%",
         ),
-    ] = None,
+    ] = ("20%",),
     encoder: Annotated[
-        list[str] | None,
-        _many(
-            "name", "Any encoder, module:Class, or rlnc for the ideal code.", "packing, arq, rlnc"
-        ),
-    ] = None,
+        Sequence[str],
+        Flag("Compare this encoder, your module:Class, or rlnc, the ideal code.", "name"),
+    ] = ("packing", "arq", "rlnc"),
     feedback: Annotated[
-        list[str] | None, _many("round|slot", "When receivers report.", "round")
-    ] = None,
-    feedback_loss: Annotated[
-        str, typer.Option(metavar="<loss>", help="The chance that a report is lost.")
-    ] = "0",
+        Sequence[str],
+        Flag("Receivers report after each round, or after each repair.", "round|slot"),
+    ] = ("round",),
+    feedback_loss: Annotated[str, Flag("Lose each report with this probability.", "loss")] = "0",
     trials: Annotated[
         int | None,
-        typer.Option(
+        Flag(
+            "Simulate this many blocks for each row. The default is 1000, or fewer if they have "
+            "over 64 packets.",
+            "n",
             min=1,
-            metavar="<n>",
-            help="Blocks for each row. [default: 1000, fewer for large blocks]",
         ),
     ] = None,
-    seed: Seed = 0,
+    seed: StudySeed = 0,
     workers: Workers = None,
-    csv: Annotated[Path | None, typer.Option(metavar="<file>", help="Save the rows.")] = None,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="<file>", help="Draw them: .png, .svg or .pdf.")
-    ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone on stdout.")] = False,
+    csv: Annotated[Path | None, Flag("Save the rows in this file.", "file")] = None,
+    plot: Plot = None,
+    as_json: Json = False,
 ) -> None:
-    """Compare encoders on simulated losses: a row for every combination of the options."""
+    """Compare encoders on simulated losses, with a row for every combination of the options."""
     from idnc_net.channel.loss import TraceLoss, notes_of
     from idnc_net.study.audience_loss import parse_audience_loss
     from idnc_net.study.output import check_not_an_input, check_writable, write_csv
@@ -101,10 +88,10 @@ def command(
         check_plot(plot)
     if csv and plot and csv.resolve() == plot.resolve():
         raise InputError(f"--csv and --plot both name {csv}; give each its own file")
-    sizes = _counts(packets or ["15"], "--packets")
-    audiences = _counts(receivers or [], "--receivers")
+    sizes = _counts(packets, "--packets")
+    audiences = _counts(receivers, "--receivers")
     report_loss = parse_probability(feedback_loss)
-    models = {spec: parse_audience_loss(spec) for spec in loss or ["20%"]}
+    models = {spec: parse_audience_loss(spec) for spec in loss}
     for note in notes_of(itertools.chain(*models.values())):
         log.warning(note)
     traces = {m.path for m in itertools.chain(*models.values()) if isinstance(m, TraceLoss)}
@@ -120,13 +107,13 @@ def command(
                 f"--receivers {fewest} takes only the first {fewest}"
             )
     scenarios = (
-        Scenario(size, audience, spec, name, rhythm, report_loss)
+        Scenario(size, audience, spec, name, reporting, report_loss)
         for spec, count in described.items()
-        for size, audience, name, rhythm in itertools.product(
+        for size, audience, name, reporting in itertools.product(
             sizes,
             audiences or [count],
-            _names(encoder or ["packing", "arq", "rlnc"]),
-            _names(feedback or ["round"]),
+            _names(encoder),
+            _names(feedback),
         )
     )
     with trial_progress() as show:
@@ -152,11 +139,11 @@ def command(
             plot_outcomes(outcomes, plot)
 
 
-def _names(texts: list[str]) -> list[str]:
+def _names(texts: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(name.strip() for text in texts for name in text.split(",")))
 
 
-def _counts(texts: list[str], flag: str) -> list[int]:
+def _counts(texts: Sequence[str], flag: str) -> list[int]:
     counts: list[int] = []
     for text in texts:
         match = _COUNTS.fullmatch(text.strip())
@@ -176,25 +163,25 @@ def _counts(texts: list[str], flag: str) -> list[int]:
 
 def _table(outcomes: "list[Outcome]") -> list[str]:
     """What all rows share is said once, above them, so that most tables fit 80 columns."""
-    columns = {"encoder": [printable(each.encoder, 30) for each in outcomes]}
+    table = {"encoder": [printable(each.encoder, 30) for each in outcomes]}
     shared = []
     for field, phrase in _SETTINGS.items():
         cells = [_tail(str(getattr(each, field))) for each in outcomes]
         if len({getattr(each, field) for each in outcomes}) > 1:
-            columns[field] = cells
+            table[field] = cells
         else:
             shared.append(phrase.format(cells[0], "" if cells[0] == "1" else "s"))
     if outcomes[0].feedback_loss:
         shared.append(f"{100 * outcomes[0].feedback_loss:g}% of reports lost")
-    left = len(columns.keys() & {"encoder", "feedback", "loss"})
-    columns["transmissions"] = [_mean(o.transmissions, o.transmissions_ci95) for o in outcomes]
-    columns["delay"] = [_mean(each.delay, each.delay_ci95) for each in outcomes]
-    columns["throughput"] = [f"{each.throughput:.3f}" for each in outcomes]
-    columns["rounds"] = [f"{each.rounds:.1f}" for each in outcomes]
+    left = len(table.keys() & {"encoder", "feedback", "loss"})
+    table["transmissions"] = [_mean(o.transmissions, o.transmissions_ci95) for o in outcomes]
+    table["delay"] = [_mean(each.delay, each.delay_ci95) for each in outcomes]
+    table["throughput"] = [f"{each.throughput:.3f}" for each in outcomes]
+    table["rounds"] = [f"{each.rounds:.1f}" for each in outcomes]
     heading = [f"With {', '.join(shared)}:", ""] if shared else []
-    rows = [list(columns), *zip(*columns.values(), strict=True)]
+    rows = [list(table), *zip(*table.values(), strict=True)]
     legend = "Transmissions and delay count the coded phase; +/- is the 95% interval."
-    return [*heading, *aligned(rows, left), "", legend]
+    return [*heading, *columns(rows, ("<" * left).ljust(len(table), ">")), "", legend]
 
 
 def _mean(value: float, interval: float | None) -> str:

@@ -4,15 +4,14 @@ import re
 import sys
 import time
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Annotated, Literal
 
 from idnc_net.cli.output import log
 from idnc_net.cli.output.trial_progress import explaining_the_wait
 from idnc_net.cli.output.tty import is_terminal
-from idnc_net.cli.values import choice_option, time_option
+from idnc_net.cli.shared_flags import Json, Plot, StudySeed
 from idnc_net.errors import InputError
+from idnc_net.flags import Argument, Flag
 from idnc_net.units import format_time
 
 # Kept back from the time limit, for starting Python and printing, and for drawing.
@@ -22,37 +21,32 @@ _RESERVE, _PLOT_RESERVE = 0.3, 1.5
 def command(
     file: Annotated[
         Path,
-        typer.Argument(
-            metavar="FILE",
-            help="A 0/1 table, a trace, JSON, .npy or a DIMACS conflict graph. - reads stdin.",
+        Argument(
+            "FILE", "Name a 0/1 table, a trace, JSON, .npy or a DIMACS graph, or - for stdin."
         ),
     ],
     encoder: Annotated[
-        str, typer.Option(metavar="<name>", help="Any encoder, or module:Class.")
+        str, Flag("Plan with this encoder, or your module:Class.", "name")
     ] = "optimal",
-    time_limit: Annotated[float, time_option("For the whole command.")] = 30,
+    time_limit: Annotated[
+        float, Flag("Finish in this time, with the best plan found.", "time")
+    ] = 30,
     choose: Annotated[
-        str | None,
-        choice_option(
-            ("targets", "delay", "diversity"),
-            "How optimal picks among minimum collections: by the greatest sum of d_k T_k, the "
-            "least delay or the greatest mean diversity. [default: targets]",
+        Literal["targets", "delay", "diversity"] | None,
+        Flag(
+            "Of the shortest plans, optimal takes the one that serves the most receivers "
+            "(targets, the default), has the least delay, or repeats packets most (diversity)."
         ),
     ] = None,
-    list_all: Annotated[bool, typer.Option("--all", help="List every minimum collection.")] = False,
+    list_all: Annotated[bool, Flag("List every shortest plan, up to 100,000.", name="all")] = False,
     packets: Annotated[
-        str | None, typer.Option(metavar="<first:last>", help="Plan only these, counted from 1.")
+        str | None, Flag("Plan only these packets, counted from 1.", "first:last")
     ] = None,
-    seed: Annotated[
-        int, typer.Option(min=0, metavar="<n>", help="For encoders that draw lots.")
-    ] = 0,
-    plot: Annotated[
-        Path | None,
-        typer.Option(metavar="<file>", help="Draw the matrix and the graph: .png, .svg or .pdf."),
-    ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON alone on stdout.")] = False,
+    seed: StudySeed = 0,
+    plot: Plot = None,
+    as_json: Json = False,
 ) -> None:
-    """Plan the repairs for one loss matrix, and set the plan against the bounds."""
+    """Plan the repairs for one loss matrix, and compare the plan with the theoretical bounds."""
     deadline = time.monotonic() + 0.98 * time_limit - _RESERVE - (_PLOT_RESERVE if plot else 0)
     from idnc_net.cli.output.offline_text import report_lines
     from idnc_net.coding.colouring.sat import sat_installed
@@ -70,8 +64,7 @@ def command(
     if choose:
         if not isinstance(chosen, Optimal):
             raise InputError("--choose applies only to --encoder optimal")
-        choice: Any = choose
-        chosen = Optimal(choice)
+        chosen = Optimal(choose)
     if plot:
         check_plot(plot)
         check_not_an_input(plot, [file])

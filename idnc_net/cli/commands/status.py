@@ -4,9 +4,11 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 from idnc_net.api.options import SurveyOptions
-from idnc_net.cli.options import Json, NetworkOptions
+from idnc_net.cli.options import NetworkOptions
 from idnc_net.cli.output import log, wording
+from idnc_net.cli.output.formatting import columns, count
 from idnc_net.cli.runtime.running import run
+from idnc_net.cli.shared_flags import Json
 from idnc_net.units import format_size
 
 if TYPE_CHECKING:
@@ -39,16 +41,16 @@ def _table(found: "GroupStatus") -> list[str]:
         rows.append((role, sender.name, sender.address, _activity(sender)))
     for receiver in found.receivers:
         noun = "publisher" if receiver.role == "subscriber" else "transfer"
-        state = f"receiving ({wording.count(receiver.active, noun)})" if receiver.active else "idle"
+        state = f"receiving ({count(receiver.active, noun)})" if receiver.active else "idle"
         if receiver.local_drops:
-            state += f"; {wording.count(receiver.local_drops, 'local drop')}"
+            state += f"; {count(receiver.local_drops, 'local drop')}"
         rows.append((receiver.role, receiver.name, receiver.address, state))
-    return wording.columns(rows, "<<<<")
+    return columns(rows, "<<<<")
 
 
 def _activity(sender: "SenderStatus") -> str:
     if sender.content == "messages":
-        audience = wording.count(sender.receivers, "subscriber")
+        audience = count(sender.receivers, "subscriber")
         if sender.state == "waiting":
             return f"waiting; {audience} joined"
         return f"publishing to {audience}: {format_size(sender.done)} so far"
@@ -56,5 +58,5 @@ def _activity(sender: "SenderStatus") -> str:
         return f"waiting with {wording.amount(sender.size)}; {sender.receivers:,} joined"
     if sender.state == "idle":
         return f"idle, offering {wording.amount(sender.size)}"
-    audience = wording.count(sender.receivers, "receiver")
+    audience = count(sender.receivers, "receiver")
     return f"sending to {audience}: {format_size(sender.done)} of {wording.amount(sender.size)}"

@@ -4,17 +4,18 @@ import base64
 import dataclasses
 import json
 from collections import deque
-from typing import Annotated, Any
+from typing import Any
 
 from idnc_net.api.options import SubscribeOptions
 from idnc_net.cli.options import LinkOptions, NetworkOptions
 from idnc_net.cli.output import log, wording
-from idnc_net.cli.runtime.daemon import announce
+from idnc_net.cli.output.formatting import count
+from idnc_net.cli.runtime.daemon import notify_systemd
 from idnc_net.cli.runtime.framing import Framing, framed
 from idnc_net.cli.runtime.running import run
+from idnc_net.cli.shared_flags import Json
 from idnc_net.content.messages.items import Gap, Message
 from idnc_net.errors import InputError
-from idnc_net.flags import Flag
 from idnc_net.protocol.events import Event, Notice, Ready, ReceiveResult, ReceiveStarted
 from idnc_net.units import format_size
 
@@ -31,9 +32,7 @@ def command(
     *,
     options: SubscribeOptions,
     framing: Framing = "lines",
-    as_json: Annotated[
-        bool, Flag("Print each message and each gap on stdout as a line of JSON.", name="json")
-    ] = False,
+    as_json: Json = False,
     network: NetworkOptions,
     link: LinkOptions,
 ) -> None:
@@ -112,7 +111,7 @@ def _describe(gap: Gap) -> str:
 
 
 def _log_event(event: Event) -> None:
-    announce(event)
+    notify_systemd(event)
     match event:
         case Ready():
             log.info(wording.listening(event))
@@ -123,7 +122,7 @@ def _log_event(event: Event) -> None:
         case ReceiveResult(ok=True):
             log.info(
                 f"{event.sender} ({event.address}) ended after {format_size(event.bytes)}, "
-                f"{wording.count(event.repaired, 'packet')} repaired"
+                f"{count(event.repaired, 'packet')} repaired"
             )
         case ReceiveResult():
             log.warning(f"lost {event.sender} ({event.address}): {event.reason}")

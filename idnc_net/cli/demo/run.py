@@ -10,18 +10,20 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import idnc_net
 from idnc_net.channel.loss import TraceLoss, parse_loss
 from idnc_net.cli.demo.repair import Repair, RepairFinder
-from idnc_net.cli.options import DataPath, NetworkOptions
-from idnc_net.cli.output import log, wording
-from idnc_net.cli.output.progress import Display, Row, Speedometer
+from idnc_net.cli.options import DataPath
+from idnc_net.cli.output import log
+from idnc_net.cli.output.formatting import Row
+from idnc_net.cli.output.progress import Display, Speedometer
 from idnc_net.cli.output.sender_view import progress_rows
 from idnc_net.errors import TransferError
+from idnc_net.net.settings import Network
 from idnc_net.protocol.events import Event, Notice, RoundPlanned, SendProgress, SendResult
 from idnc_net.protocol.options import CodingOptions
 
@@ -29,7 +31,7 @@ _START_SECONDS = 90.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class DemoResult:
     """How one run went."""
 
     result: SendResult
@@ -51,11 +53,11 @@ class Outcome:
     def json(self) -> dict[str, Any]:
         """What `send --json` prints, and the number of exact copies."""
         verdict = {"ok": self.ok, "reason": self.reason, "verified": sum(self.identical.values())}
-        return wording.result_json(self.result) | verdict
+        return asdict(self.result) | verdict
 
 
 @dataclass(frozen=True)
-class Stage:
+class Setup:
     """The receivers and their link, which both runs share."""
 
     receivers: int
@@ -67,9 +69,9 @@ class Stage:
 
     async def run(
         self, source: Path, scratch: Path, coding: CodingOptions, display: Display
-    ) -> Outcome:
+    ) -> DemoResult:
         """Send `source` to fresh receivers, on a group and port that nothing else is using."""
-        network = NetworkOptions(
+        network = Network(
             interface="127.0.0.1",
             group=f"239.255.{100 + secrets.randbelow(100)}.{1 + secrets.randbelow(254)}",
             port=20_000 + 2 * secrets.randbelow(6000),  # Below the ports that kernels hand out.
@@ -97,7 +99,7 @@ class Stage:
             await _until_listening(processes, display)
             result = await idnc_net.send(
                 source,
-                network=network.build(),
+                network=network,
                 receivers=self.receivers,
                 rate=self.rate,
                 name="demo",
@@ -111,9 +113,9 @@ class Stage:
                 home.name: await asyncio.to_thread(fingerprint, home / source.name) == expected
                 for home in processes
             }
-        return Outcome(result, identical, finder.best)
+        return DemoResult(result, identical, finder.best)
 
-    def _flags(self, network: NetworkOptions) -> Iterator[list[str]]:
+    def _flags(self, network: Network) -> Iterator[list[str]]:
         model = parse_loss(self.loss)
         lines = len(model.lines) if isinstance(model, TraceLoss) else 1
         for index in range(self.receivers):

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @contextlib.contextmanager
-def serving(collector: Collector, address: str, port: int) -> Iterator[None]:
+def metrics_server(collector: Collector, address: str, port: int) -> Iterator[None]:
     """Answer scrapes from a thread, with the process's memory and descriptors included."""
     registry = CollectorRegistry()
     registry.register(collector)

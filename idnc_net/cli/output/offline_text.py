@@ -1,10 +1,11 @@
-"""The readable report of `idnc solve`, and plain tables."""
+"""The readable report of `idnc solve`."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from idnc_net.cli.output.formatting import columns, count
 from idnc_net.text import printable
 
 if TYPE_CHECKING:
@@ -27,34 +28,21 @@ _BOUNDS = {
 }
 
 
-def aligned(rows: Sequence[Sequence[str]], left: int, gap: int = 2) -> list[str]:
-    """Lines of a table whose first `left` columns are flush left and the others flush right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        (" " * gap)
-        .join(
-            c.ljust(w) if i < left else c.rjust(w)
-            for i, (c, w) in enumerate(zip(row, widths, strict=True))
-        )
-        .rstrip()
-        for row in rows
-    ]
-
-
 def report_lines(report: SolvedState) -> Iterator[str]:
+    """The losses, the plan and the bounds, line by line."""
     state = report.state
     if not report.slots:
         yield "Nothing is lost, so there is nothing to send."
         return
     if state.receiver_names:
         yield (
-            f"{_count(len(state.receiver_names), 'receiver')} lost {report.graph.size:,} of "
-            f"{_count(state.total_packets, 'packet')}."
+            f"{count(len(state.receiver_names), 'receiver')} lost {report.graph.size:,} of "
+            f"{count(state.total_packets, 'packet')}."
         )
         yield from _matrix(report)
     else:
         conflicts = sum(map(int.bit_count, report.graph.conflicts)) // 2
-        yield f"A graph: {_count(report.graph.size, 'packet')}, {_count(conflicts, 'conflict')}."
+        yield f"A graph: {count(report.graph.size, 'packet')}, {count(conflicts, 'conflict')}."
     yield ""
     yield from _verdict(report)
     yield ""
@@ -64,7 +52,7 @@ def report_lines(report: SolvedState) -> Iterator[str]:
     if report.collections is not None:
         listed, complete = report.collections.collections, report.collections.complete
         yield ""
-        found = _count(len(listed), "minimum collection")
+        found = count(len(listed), "minimum collection")
         yield f"{found}:" if complete else f"{found} found before the search reached its limit:"
         for collection in listed[:_MAX_COLLECTIONS]:
             yield "  " + " ".join(f"{{{_listed(report.names(each), ',')}}}" for each in collection)
@@ -80,7 +68,8 @@ def _matrix(report: SolvedState) -> list[str]:
         for packet, served in slot.decoded.items():
             for receiver in served:
                 rows[receiver][packet + 1] = "1"
-    return ["", *aligned([["", *(printable(name, 20) for name in names)], *rows], left=1, gap=1)]
+    heading = ["", *(printable(name, 20) for name in names)]
+    return ["", *columns([heading, *rows], "<" + ">" * len(names), gap=1)]
 
 
 def _verdict(report: SolvedState) -> Iterator[str]:
@@ -88,10 +77,10 @@ def _verdict(report: SolvedState) -> Iterator[str]:
     proof = f"proven minimal: no {rivals} needs fewer"
     if not report.proven_minimal:
         proof = f"not proven minimal: any {rivals} needs at least {report.lower_bound:,}"
-    yield f"{printable(report.encoder.name)}: {_count(len(report.slots), 'transmission')}, {proof}."
+    yield f"{printable(report.encoder.name)}: {count(len(report.slots), 'transmission')}, {proof}."
     least = f", the least of any {rivals}" if report.proven_least_delay else ""
     yield f"Mean delay: {report.delay:.2f} slots{least}."
-    yield f"Plain resending takes {_count(report.graph.size, 'transmission')}."
+    yield f"Plain resending takes {count(report.graph.size, 'transmission')}."
 
 
 def _schedule(report: SolvedState) -> Iterator[str]:
@@ -99,7 +88,7 @@ def _schedule(report: SolvedState) -> Iterator[str]:
     for number, slot in enumerate(report.slots[:_MAX_ROWS], 1):
         members = _listed(report.names(slot.coding_set), " ^ ")
         rows.append([str(number), members, _listed(report.served(slot), ", ")])
-    yield from aligned(rows, left=3)
+    yield from columns(rows, "<<<")
     yield from _rest(len(report.slots), _MAX_ROWS)
 
 
@@ -107,11 +96,11 @@ def _bounds(report: SolvedState) -> Iterator[str]:
     rows = [["Bound", "Transmissions", "Delay"]]
     for field, label in _BOUNDS.items():
         if field != "floor" or report.state.receiver_names:
-            count = getattr(report.bounds.transmissions, field)
+            slots = getattr(report.bounds.transmissions, field)
             delay = getattr(report.bounds.delay, field, "")
             shown = f"{delay:.2f}" if isinstance(delay, float) else delay
-            rows.append([label, *("out of time" if v is None else str(v) for v in (count, shown))])
-    yield from aligned(rows, left=1)
+            rows.append([label, *("out of time" if v is None else str(v) for v in (slots, shown))])
+    yield from columns(rows, "<>>")
 
 
 def _listed(names: list[str], joint: str) -> str:
@@ -119,9 +108,5 @@ def _listed(names: list[str], joint: str) -> str:
     return shown if len(names) <= _MAX_NAMES else f"{shown} and {len(names) - _MAX_NAMES:,} more"
 
 
-def _rest(count: int, shown: int) -> list[str]:
-    return [f"... and {count - shown:,} more; --json lists them all."] if count > shown else []
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def _rest(total: int, shown: int) -> list[str]:
+    return [f"... and {total - shown:,} more; --json lists them all."] if total > shown else []

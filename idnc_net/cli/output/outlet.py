@@ -23,7 +23,7 @@ _RETRY_SECONDS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Kind:
+class OutputKind:
     """One kind of output, such as log lines or payload. Each kind has its own backlog."""
 
     stream: TextIO
@@ -49,8 +49,8 @@ class Outlet:
         self._stream = stream
         self._terminal = stream.fileno() if tty.is_terminal(stream) else None
         self._changed = threading.Condition()
-        self._queue: OrderedDict[Hashable, tuple[Kind, _Data] | Future[None]] = OrderedDict()
-        self._backlog: Counter[Kind] = Counter()
+        self._queue: OrderedDict[Hashable, tuple[OutputKind, _Data] | Future[None]] = OrderedDict()
+        self._backlog: Counter[OutputKind] = Counter()
         self._thread: threading.Thread | None = None
         self._closed = False
         self._insisting = False
@@ -58,11 +58,11 @@ class Outlet:
         self._footer_changed = False
         self._footer_lines = 0
 
-    def backlog(self, kind: Kind) -> int:
+    def backlog(self, kind: OutputKind) -> int:
         """The bytes of this kind that are waiting. The caller keeps them within a bound."""
         return self._backlog[kind]
 
-    def put(self, kind: Kind, data: _Data, key: Hashable = None) -> None:
+    def put(self, kind: OutputKind, data: _Data, key: Hashable = None) -> None:
         """Queue bytes, or a function that makes them when their turn comes.
 
         Whatever is still waiting under the same `key` is taken out of the queue.
@@ -126,7 +126,7 @@ class Outlet:
             if isinstance(entry, Future) and entry.set_running_or_notify_cancel():
                 entry.set_result(None)
 
-    def _take(self) -> tuple[Kind, _Data] | Future[None] | None:
+    def _take(self) -> tuple[OutputKind, _Data] | Future[None] | None:
         """The next entry, joined with the small ones of the same kind that follow it."""
         if not self._queue:
             return None
@@ -150,7 +150,7 @@ class Outlet:
         # In the background, the last lines on the screen are the shell's and no longer ours.
         if (lines or then) and not (self._terminal and tty.in_background(self._terminal)):
             erase = b"\r\x1b[%dA\x1b[J" % lines if lines else b""
-            self._write(Kind(self._stream, lambda *_: None), erase + then)
+            self._write(OutputKind(self._stream, lambda *_: None), erase + then)
             self._footer_lines = then.count(b"\n")
 
     def _draw_footer(self) -> None:
@@ -160,7 +160,7 @@ class Outlet:
             footer = b""
         self._erase_footer(footer)
 
-    def _write(self, kind: Kind, data: bytes) -> None:
+    def _write(self, kind: OutputKind, data: bytes) -> None:
         rest = memoryview(data)
         try:
             # Below Python's buffer, whose lock a blocked thread would still hold at exit.

@@ -6,23 +6,14 @@ import sys
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from idnc_net.cli.output import log
+from idnc_net.cli.output.formatting import Row
 from idnc_net.cli.output.tty import is_terminal
 
 _SECONDS_BETWEEN_LINES = 10.0
 _SECONDS_OF_HISTORY = 8.0
-
-
-class Row(NamedTuple):
-    """One bar."""
-
-    label: str
-    share: float | None
-    """How much is done, or None if the end is not known."""
-    detail: str
-    alert: bool = False
 
 
 class Display(Protocol):

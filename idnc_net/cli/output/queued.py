@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 from idnc_net.cli.output import tty
-from idnc_net.cli.output.outlet import Kind, Outlet
+from idnc_net.cli.output.outlet import Outlet, OutputKind
 from idnc_net.errors import TransferError
 
 # How many bytes may be waiting before one more line of that sort is dropped.
@@ -33,14 +33,14 @@ class QueuedOutput:
     ) -> None:
         self.stderr = Outlet(sys.stderr)
         self.stdout = self.stderr if _same_destination() else Outlet(sys.stdout)
-        self.patient = True
+        self.wait_at_exit = True
         """Whether the exit waits for results however long that takes."""
         self._on_failure = on_failure
         self._warning_line = warning_line
-        self._log = Kind(sys.stderr, lambda *_: None)  # A transfer outlives its log's reader.
-        self._events = Kind(sys.stdout, self._event_failed)
-        self._progress = Kind(sys.stdout, self._event_failed)
-        self._results = Kind(sys.stdout, self._result_failed)
+        self._log = OutputKind(sys.stderr, lambda *_: None)  # A transfer outlives its log's reader.
+        self._events = OutputKind(sys.stdout, self._event_failed)
+        self._progress = OutputKind(sys.stdout, self._event_failed)
+        self._results = OutputKind(sys.stdout, self._result_failed)
         self._lock = threading.Lock()
         self._dropped: Counter[str] = Counter()
         self._failure: Exception | None = None
@@ -90,13 +90,13 @@ class QueuedOutput:
     def finish(self, seconds: float, *, failed: bool) -> None:
         """Wait for results, and `seconds` at most for the rest. Raise if a result was lost."""
         try:
-            if self.patient and self._stdout_used:
+            if self.wait_at_exit and self._stdout_used:
                 self.stdout.written(insist=True).result()
-            if self.patient and failed and tty.is_terminal(sys.stderr):
+            if self.wait_at_exit and failed and tty.is_terminal(sys.stderr):
                 # Whoever paused the terminal will want to read why the command failed.
                 self.stderr.written(insist=True).result()
             concurrent.futures.wait([self.stdout.written(), self.stderr.written()], seconds)
-            if self.patient and self._failure is not None and not failed:
+            if self.wait_at_exit and self._failure is not None and not failed:
                 raise self._failure
         finally:
             self.stdout.close()
@@ -118,7 +118,7 @@ class QueuedOutput:
 
     def _event_failed(self, error: OSError, unwritten: bytes) -> None:
         """A daemon outlives a full disk under its events, but not their reader."""
-        if self.patient or isinstance(error, BrokenPipeError):
+        if self.wait_at_exit or isinstance(error, BrokenPipeError):
             self._result_failed(error, unwritten)
             return
         with self._lock:

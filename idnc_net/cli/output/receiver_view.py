@@ -4,7 +4,8 @@ import time
 from dataclasses import dataclass, field
 
 from idnc_net.cli.output import log, wording
-from idnc_net.cli.output.progress import Display, Row, Speedometer
+from idnc_net.cli.output.formatting import Row, count
+from idnc_net.cli.output.progress import Display, Speedometer
 from idnc_net.protocol.events import (
     Event,
     Notice,
@@ -84,6 +85,6 @@ def _log_result(result: ReceiveResult) -> None:
     log.info(
         f"{'updated' if assumed else 'verified'} {size} {origin}{assumed} "
         f"in {format_time(result.seconds)}, "
-        f"{result.loss:.1%} loss, {wording.count(result.repaired, 'packet')} repaired"
+        f"{result.loss:.1%} loss, {count(result.repaired, 'packet')} repaired"
         + (f": {names}" if names else "")
     )

@@ -3,7 +3,8 @@
 import time
 
 from idnc_net.cli.output import log, wording
-from idnc_net.cli.output.progress import Display, Row, Speedometer
+from idnc_net.cli.output.formatting import Row, count
+from idnc_net.cli.output.progress import Display, Speedometer
 from idnc_net.protocol.events import (
     Event,
     Notice,
@@ -44,7 +45,7 @@ class SenderView:
                 self._speed = Speedometer()
                 size, audience = (
                     wording.amount(event.size),
-                    wording.count(event.receivers, "receiver"),
+                    count(event.receivers, "receiver"),
                 )
                 log.info(f"sending {size} to {audience}" if event.receivers else f"offering {size}")
             case SendProgress() if self._speed is not None:

@@ -10,8 +10,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from idnc_net.cli.output.formatting import Row
 from idnc_net.cli.output.outlet import Outlet
-from idnc_net.cli.output.progress import Row
 
 # Drawing competes with the event loop for the interpreter, so it must not grow with the audience.
 _MOST_ROWS = 17

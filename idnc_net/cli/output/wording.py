@@ -1,31 +1,8 @@
-"""Events and results as lines of text and as JSON, the same for every command."""
+"""Events and results as lines of text, the same for every command."""
 
-import dataclasses
-import time
-from collections import Counter
-from collections.abc import Sequence
-from typing import Any
-
-from idnc_net.protocol import events
+from idnc_net.cli.output.formatting import columns, count
 from idnc_net.protocol.events import BUFFER_ADVICE, Ready, ReceiverState, SendProgress, SendResult
 from idnc_net.units import format_rate, format_size, format_time
-
-# Spelled out, so that renaming a class cannot rename a field that scripts read.
-_EVENT_NAMES: dict[type[events.Event], str] = {
-    events.Ready: "ready",
-    events.Notice: "notice",
-    events.ReceiverChanged: "receiver",
-    events.SendStarted: "started",
-    events.SendProgress: "progress",
-    events.ReceiveStarted: "started",
-    events.ReceiveProgress: "progress",
-    events.ReceiveResult: "result",
-}
-
-
-def count(number: int, noun: str) -> str:
-    """The number with its noun, in the plural if need be."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def amount(size: int | None) -> str:
@@ -66,17 +43,6 @@ def progress(event: SendProgress, seconds_left: float | None) -> str:
     return ", ".join(parts)
 
 
-def columns(rows: Sequence[Sequence[str]], align: str) -> list[str]:
-    """A table. `align` has a `<` or a `>` for each column."""
-    widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)
-        ).rstrip()
-        for row in rows
-    ]
-
-
 def summary(result: SendResult, outcome: str = "verified by", noun: str = "receiver") -> list[str]:
     """A line for each receiver, then the totals. The reason for a failure is not among them."""
     if not result.receivers:
@@ -87,7 +53,7 @@ def summary(result: SendResult, outcome: str = "verified by", noun: str = "recei
         for r in result.receivers
     ]
     lines = columns(rows, "<<<><")
-    complete = Counter(r.status for r in result.receivers)["complete"]
+    complete = sum(r.status == "complete" for r in result.receivers)
     audience = count(max(len(result.receivers), result.expected or 0), noun)
     size, time_taken = format_size(result.bytes), format_time(result.seconds)
     assuming = [r for r in result.receivers if r.status == "complete" and r.assumed_bytes != 0]
@@ -130,16 +96,3 @@ def _remarks(state: ReceiverState, size: int) -> str:
         count(state.local_drops, "local drop") if state.local_drops else None,
     ]
     return "; ".join(filter(None, remarks))
-
-
-def result_json(result: SendResult) -> dict[str, Any]:
-    """What `send --json` prints."""
-    return dataclasses.asdict(result)
-
-
-def event_json(event: events.Event) -> dict[str, Any] | None:
-    """One line of a daemon's `--json`, or None for an event that is not part of it."""
-    name = _EVENT_NAMES.get(type(event))
-    if name is None:
-        return None
-    return {"event": name, "time": round(time.time(), 3), **dataclasses.asdict(event)}

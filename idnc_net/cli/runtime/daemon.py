@@ -1,21 +1,36 @@
 """What both daemons tell other programs: systemd, and readers of `--json`."""
 
 import contextlib
+import dataclasses
 import os
 import socket
+import time
 
-from idnc_net.cli.output import log, wording
+from idnc_net.cli.output import log
+from idnc_net.protocol import events
 from idnc_net.protocol.events import Event, Notice, Ready
 from idnc_net.text import printable
 
+# Spelled out, so that renaming a class cannot rename a field that scripts read.
+_EVENT_NAMES: dict[type[events.Event], str] = {
+    events.Ready: "ready",
+    events.Notice: "notice",
+    events.ReceiverChanged: "receiver",
+    events.SendStarted: "started",
+    events.SendProgress: "progress",
+    events.ReceiveStarted: "started",
+    events.ReceiveProgress: "progress",
+    events.ReceiveResult: "result",
+}
+
 
 def print_event(event: Event) -> None:
-    """Print the event as a line of JSON."""
-    if (document := wording.event_json(event)) is not None:
-        log.print_json(document)
+    """Print the event as a line of JSON, if it is part of a daemon's `--json`."""
+    if name := _EVENT_NAMES.get(type(event)):
+        log.print_json({"event": name, "time": round(time.time(), 3), **dataclasses.asdict(event)})
 
 
-def announce(event: Event) -> None:
+def notify_systemd(event: Event) -> None:
     """Report readiness to systemd, if it asked. The protocol is that of sd_notify(3)."""
     match event:
         case Ready():

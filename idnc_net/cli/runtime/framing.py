@@ -15,6 +15,7 @@ _PREFIX = 4
 
 
 def framed(message: bytes, framing: str) -> bytes:
+    """The message as it is written to stdout."""
     if framing == "lines":
         return message + b"\n"
     return len(message).to_bytes(_PREFIX, "big") + message

@@ -10,7 +10,8 @@ import time
 from pathlib import Path
 from typing import Self
 
-from idnc_net.cli.output import log, wording
+from idnc_net.cli.output import log
+from idnc_net.cli.output.formatting import count
 from idnc_net.net.workers import in_thread
 from idnc_net.protocol.events import Event, ReceiveResult
 from idnc_net.protocol.options import check_duration
@@ -23,7 +24,7 @@ GRACE_SECONDS = 5.0
 
 
 class Hook:
-    """Runs the command beside the transfers. Leaving the block waits for those that are due."""
+    """Runs the command for each event given to `handle`. Leaving the block waits for due runs."""
 
     def __init__(self, command: str, directory: Path | None, timeout: float) -> None:
         check_duration("--exec-timeout", timeout)
@@ -45,7 +46,7 @@ class Hook:
             self._worker.cancel()
             await asyncio.wait([self._worker])
             if skipped := self._queue.qsize():
-                self._fail(f"was not run for {wording.count(skipped, 'transfer')}: shutting down")
+                self._fail(f"was not run for {count(skipped, 'transfer')}: shutting down")
 
     def handle(self, event: Event) -> None:
         """Queue a run if the event is a verified transfer."""

@@ -13,8 +13,6 @@ from collections.abc import Coroutine, Iterator
 from types import FrameType
 from typing import Any, TypeVar
 
-import typer
-
 from idnc_net.cli.output import log
 
 T = TypeVar("T")
@@ -45,7 +43,7 @@ def run(work: Coroutine[Any, Any, T], *, daemon: bool = False, verbose: bool = F
                 loop.call_soon_threadsafe(task.cancel)
 
         output = log.start_queueing(output_failed)
-        output.patient = not daemon
+        output.wait_at_exit = not daemon
         logging.lastResort = _ToLog(logging.WARNING)
         if verbose:
             logger = logging.getLogger("idnc_net")
@@ -53,7 +51,7 @@ def run(work: Coroutine[Any, Any, T], *, daemon: bool = False, verbose: bool = F
             logger.handlers = [_ToLog()]
 
         def stop(number: int, _: FrameType | None) -> None:
-            output.patient = False
+            output.wait_at_exit = False
             if not caught:
                 caught.append((number, loop.time()))
                 loop.call_soon_threadsafe(task.cancel)
@@ -69,7 +67,7 @@ def run(work: Coroutine[Any, Any, T], *, daemon: bool = False, verbose: bool = F
                 raise failures[0] from None
             if not caught:
                 raise
-            raise typer.Exit(0 if daemon and caught[0][0] != signal.SIGINT else 130) from None
+            raise SystemExit(0 if daemon and caught[0][0] != signal.SIGINT else 130) from None
         finally:
             for number, handler in previous.items():
                 signal.signal(number, handler)

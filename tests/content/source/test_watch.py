@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from idnc_net.api.succession import Succession
+from idnc_net.api.restarts import RestartPolicy
 from idnc_net.content.manifest import Manifest
 from idnc_net.content.source import selection
 from idnc_net.content.source import tree as tree_source
@@ -217,12 +217,12 @@ def test_whatever_happens_the_offer_ends_up_as_the_directory(tmp_path, seed):
 
 def interruptions(urgency, seconds):
     """When a receiver that is stuck for ever is cut short."""
-    succession, times = Succession(2), []
-    succession.handle(SendStarted(1, 0), 0)
+    restarts, times = RestartPolicy(2), []
+    restarts.handle(SendStarted(1, 0), 0)
     for now in range(seconds):
-        if succession.gives_way(urgency, True, now):
+        if restarts.should_restart(urgency, True, now):
             times.append(now)
-            succession.handle(SendStarted(1, 0), now)
+            restarts.handle(SendStarted(1, 0), now)
     return times
 
 

@@ -6,11 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Coroutine
 from typing import Any, Generic, Self, TypeVar
 
-from idnc_net.api.hosting.ends import ignore
 from idnc_net.api.options import HostOptions
 from idnc_net.errors import InputError
-from idnc_net.net.settings import Network
 from idnc_net.net.workers import stop_task, uninterrupted
+from idnc_net.protocol.events import Event
 
 T = TypeVar("T", bound=HostOptions)
 R = TypeVar("R")
@@ -21,8 +20,6 @@ class Block(ABC, Generic[T, R]):
 
     def __init__(self, options: T) -> None:
         self._options = options
-        self._network = options.network or Network()
-        self._listener = options.on_event or ignore
         self._stack: contextlib.AsyncExitStack | None = None
         self._ended: asyncio.Task[R] | None = None
         self._changed = asyncio.Event()  # Set whenever a waiting caller should look again.
@@ -35,6 +32,10 @@ class Block(ABC, Generic[T, R]):
     @abstractmethod
     async def _open(self, stack: contextlib.AsyncExitStack) -> Coroutine[Any, Any, R]:
         """Start the machine, and return a coroutine that waits for its end."""
+
+    @abstractmethod
+    def _handle_event(self, event: Event) -> None:
+        """Take an event of the machine, and pass it on to the caller."""
 
     async def __aenter__(self) -> Self:
         if self._stack is not None:

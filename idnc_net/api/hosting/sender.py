@@ -5,13 +5,11 @@ import contextlib
 import random
 from collections.abc import AsyncIterator
 
-from idnc_net.api.hosting.ends import Listener, bring_up_to_date, describe_endpoint, ready_event
-from idnc_net.api.hosting.host_watch import HostWatch
+from idnc_net.api.hosting.host import Host
+from idnc_net.api.options import Listener
 from idnc_net.errors import TransferError
 from idnc_net.net.driver import Driver, drive
-from idnc_net.net.port import Attachment, Policy
-from idnc_net.net.settings import Network
-from idnc_net.net.workers import stop_task
+from idnc_net.net.port import Policy
 from idnc_net.protocol.events import SendResult
 from idnc_net.protocol.sender.machine import Sender
 from idnc_net.protocol.sender.supply.base import Supply
@@ -22,24 +20,26 @@ from idnc_net.protocol.settings import SenderSettings
 async def open_sender(
     supply: Supply,
     settings: SenderSettings,
-    network: Network,
-    attachment: Attachment,
-    *,
-    name: str | None,
+    host: Host,
     on_event: Listener,
+    *,
     start: asyncio.Event | None = None,
     farewell: str = "the sender was cancelled",
 ) -> AsyncIterator[Driver[Sender]]:
-    """A standing sender ends without a failure when the MTU shrinks, and is to be opened again."""
-    await bring_up_to_date(attachment, Policy(may_move=settings.standing), on_event)
-    endpoint = describe_endpoint(network, attachment, name)
+    """Run a sender for the length of the block, and give its driver.
+
+    Setting `start` ends the wait for receivers. Leaving the block tells them `farewell`.
+    A standing sender ends without a failure when the MTU shrinks, and is to be opened again.
+    """
+    await host.update(Policy(may_move=settings.standing), on_event)
+    endpoint = host.endpoint
 
     def make(driver: Driver[Sender], now: float) -> Sender:
         return Sender(supply, settings, endpoint, driver.port.number, random.SystemRandom(), now)
 
-    port = network.report_port
-    async with drive(attachment, make, on_event, farewell=farewell, port=port) as driver:
-        on_event(ready_event(network, attachment, driver.port.number))
+    port = host.network.report_port
+    async with drive(host.attachment, make, on_event, farewell=farewell, port=port) as driver:
+        on_event(host.ready(driver))
 
         def policy() -> Policy:
             return Policy(may_move=settings.standing, busy=driver.machine.serving)
@@ -48,17 +48,14 @@ async def open_sender(
             if settings.standing:  # The size of its packets was fixed when it started.
                 driver.machine.cancel("the MTU has become smaller; starting again", now)
 
-        watch = HostWatch(driver, network, attachment, endpoint, name)
-        driver.run_alongside(watch.run(policy, on_smaller_mtu))
-        if start is None:
-            yield driver
-            return
-        hurry = asyncio.create_task(start.wait())
-        hurry.add_done_callback(lambda _: driver.apply(lambda now: driver.machine.hurry()))
-        try:
-            yield driver
-        finally:
-            await stop_task(hurry)
+        async def start_when_asked(asked: asyncio.Event) -> None:
+            await asked.wait()
+            driver.apply(lambda now: driver.machine.hurry())
+
+        driver.run_alongside(host.watch(driver, policy, on_smaller_mtu))
+        if start is not None:
+            driver.run_alongside(start_when_asked(start))
+        yield driver
 
 
 async def result_of(driver: Driver[Sender]) -> SendResult:

@@ -1,8 +1,9 @@
 """What the demo says. Every figure in it comes from the runs."""
 
 from idnc_net.cli.demo.repair import MOST_COLUMNS, Repair
-from idnc_net.cli.demo.run import Outcome
+from idnc_net.cli.demo.run import DemoResult
 from idnc_net.cli.output import wording
+from idnc_net.cli.output.formatting import columns
 from idnc_net.protocol.events import SendResult
 from idnc_net.units import format_size, format_time
 
@@ -14,7 +15,7 @@ def heading(encoder: str) -> str:
     return f"\nXOR repair ({encoder})"
 
 
-def account(outcome: Outcome, in_full: bool) -> list[str]:
+def account(outcome: DemoResult, in_full: bool) -> list[str]:
     """How a run went, with each receiver and one of the repairs if it is the main one."""
     result, exact = outcome.result, sum(outcome.identical.values())
     lines = [
@@ -46,7 +47,7 @@ def _explain(repair: Repair, result: SendResult) -> list[str]:
                 effect = f"lacks {len(lost)}, so needs more repairs"
         rows.append([state.name, f"{state.loss:.1%}", *cells, effect])
     lines = [f"{which} {len(repair.packets)} packets:", ""]
-    lines += [f"  {line}" for line in wording.columns(rows, "<>" + ">" * len(shown) + "<")]
+    lines += [f"  {line}" for line in columns(rows, "<>" + ">" * len(shown) + "<")]
     if len(set(decoders.values())) > 1:
         return [
             *lines,
@@ -58,7 +59,7 @@ def _explain(repair: Repair, result: SendResult) -> list[str]:
     return [*lines, "", "Receivers keep such repairs until they have enough to solve for all."]
 
 
-def conclusion(coded: Outcome, resent: Outcome) -> list[str]:
+def conclusion(coded: DemoResult, resent: DemoResult) -> list[str]:
     """The two runs side by side, and what to try next."""
     runs = [coded] if coded is resent else [coded, resent]
     rows = [["", "data packets", "repairs", "on the wire", "per byte", "time"]]
@@ -73,7 +74,7 @@ def conclusion(coded: Outcome, resent: Outcome) -> list[str]:
                 format_time(result.seconds),
             ]
         )
-    lines = ["", *(f"  {line}" for line in wording.columns(rows, "<>>>>>")), ""]
+    lines = ["", *(f"  {line}" for line in columns(rows, "<>>>>>")), ""]
     ours, theirs = coded.result.packets.repair, resent.result.packets.repair
     if ours and coded is not resent:
         if coded.repair is not None and theirs >= 1.1 * ours:

@@ -1,4 +1,4 @@
-"""Decides when the transfer of a served directory gives way to the next one."""
+"""Decides when the transfer of a served directory is ended, so that changes can be sent."""
 
 from idnc_net.content.source.watch import Urgency
 from idnc_net.protocol.events import Event, ReceiverChanged, SendProgress, SendStarted
@@ -6,7 +6,7 @@ from idnc_net.protocol.events import Event, ReceiverChanged, SendProgress, SendS
 _LONG = 60.0
 
 
-class Succession:
+class RestartPolicy:
     """Weighs receivers that are at work against those that wait for a change.
 
     A receiver that is cut short resumes in the next transfer, but it loses some time. So each
@@ -38,7 +38,7 @@ class Succession:
         """Whether no receiver is at work, or those that are have long been stuck."""
         return not serving or now - self._progressed_at >= self._stall_limit
 
-    def gives_way(self, urgency: Urgency, serving: bool, now: float) -> bool:
+    def should_restart(self, urgency: Urgency, serving: bool, now: float) -> bool:
         """Whether to end the transfer now. The caller must do so if the answer is yes."""
         if urgency is Urgency.NONE:
             return False

@@ -1,0 +1,85 @@
+"""What `Receiver` and `Subscriber` share: a station that runs on a host."""
+
+import contextlib
+import random
+from collections.abc import Coroutine
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from idnc_net.api.hosting.block import Block
+from idnc_net.api.hosting.host import Host, needs_key
+from idnc_net.api.hosting.named_sender import NamedSender
+from idnc_net.api.options import StationOptions
+from idnc_net.errors import InputError
+from idnc_net.net.driver import Driver, drive
+from idnc_net.net.port import Policy
+from idnc_net.protocol.events import ReceiverStatistics
+from idnc_net.protocol.receiver.intake.live import Messages
+from idnc_net.protocol.receiver.intake.stored import Files
+from idnc_net.protocol.receiver.machine import Station
+from idnc_net.protocol.settings import StationSettings
+
+T = TypeVar("T", bound=StationOptions)
+
+
+class StationBlock(Block[T, None]):
+    """A block whose machine is a `Station`. A subclass calls `_open_station` from its `_open`."""
+
+    _host: Host | None = None
+    _driver: Driver[Station] | None = None
+
+    @property
+    def statistics(self) -> ReceiverStatistics:
+        """The counters since the block was entered."""
+        if self._driver is None:
+            return ReceiverStatistics(0, 0, 0, 0, 0, 0)
+        return self._driver.machine.statistics
+
+    async def _open_station(
+        self,
+        stack: contextlib.AsyncExitStack,
+        takes: Files | Messages,
+        *,
+        once: bool,
+        place: bytes = b"",
+        require_key: bool = False,
+    ) -> Coroutine[Any, Any, None]:
+        """Start the station, and return a coroutine that waits for its end.
+
+        With `once` it ends after one transfer; otherwise it is a daemon, which waits for the
+        network and follows the host to a better interface. With `require_key` it keeps to loopback
+        unless it has a key.
+        """
+        options, on_event = self._options, self._handle_event
+        self._host = host = await Host.attach(options, on_event, options.timeout if once else None)
+        policy = Policy(may_move=not once, loopback_only=require_key and host.network.key is None)
+        if policy.loopback_only and not host.attachment.loopback:
+            raise InputError(needs_key(host.attachment.interface))
+        settings = StationSettings(timeout=options.timeout, once=once, place=place)
+        named = None if options.sender is None else NamedSender(options.sender, host.network)
+        if named is not None:
+            address = await (named.find() if once else named.wait_for(on_event))
+            settings = replace(settings, sender=address)
+            await host.update(policy, on_event)
+        attachment = host.attachment
+        if options.link is not None:
+            from idnc_net.net.emulated import emulate  # numpy.random is slow to import.
+
+            host.attachment = attachment = emulate(attachment, options.link)
+
+        def make(driver: Driver[Station], now: float) -> Station:
+            station = Station(takes, settings, host.endpoint, random.SystemRandom(), now)
+            data_port = driver.group_port or driver.port
+            station.local_drops, station.rejoin = lambda: data_port.drops, data_port.rejoin
+            return station
+
+        live = isinstance(takes, Messages)
+        farewell = "the subscriber left" if live else "the receiver was stopped"
+        running = drive(attachment, make, on_event, farewell=farewell, listen=not named, eager=live)
+        self._driver = driver = await stack.enter_async_context(running)
+        on_event(host.ready(driver))
+        watch = host.watch(driver, lambda: replace(policy, busy=self.statistics.active > 0))
+        driver.run_alongside(watch)
+        if named is not None:
+            driver.run_alongside(named.follow(driver))
+        return driver.finished()
