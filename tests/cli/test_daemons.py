@@ -12,7 +12,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from idnc_net.cli.main import run
-from idnc_net.cli.output import metrics
+from idnc_net.cli.runtime import metrics
 from idnc_net.protocol.events import ReceiverChanged, ReceiveResult, ReceiverState
 from tests.cli.harness import PATIENCE, free_tcp_port, wait_until
 

@@ -53,6 +53,16 @@ def test_lines_past_the_bound_are_counted_in_one_line_and_an_error_still_fits(wr
     assert last == "error: the end"
 
 
+def test_a_flood_of_debug_lines_leaves_room_for_the_ordinary_log(written):
+    def write():
+        for number in range(20_000):
+            log.debug(f"{number:050}")
+        log.info("listening")
+
+    *_, note, last = written("stderr", write)
+    assert "log lines were dropped" in note and last == "listening"
+
+
 def test_progress_is_replaced_and_results_outlast_other_events(written):
     def write():
         for number in range(3000):

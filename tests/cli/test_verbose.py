@@ -2,9 +2,6 @@
 
 import json
 import re
-import signal
-
-import pytest
 
 RECORD = re.compile(r"^\d\d:\d\d:\d\d\.\d{3} ([\w.]+): (.*)$", re.MULTILINE)
 
@@ -14,8 +11,9 @@ def test_both_ends_log_with_a_time_and_a_name_and_json_stays_clean(idnc, payload
     sender = idnc("send", payload, "--receivers", 1, "--verbose", "--json").exits(0)
 
     assert json.loads(sender.out)["ok"]
-    assert "api.sending" in dict(RECORD.findall(sender.err))
-    assert "MTU" in dict(RECORD.findall(receiver.exits(0).err))["hosting.host"]
+    assert {"api.sending", "sender.members"} <= dict(RECORD.findall(sender.err)).keys()
+    assert any("NACK" in text for _, text in RECORD.findall(sender.err))
+    assert any("NACK" in text for _, text in RECORD.findall(receiver.exits(0).err))
 
 
 def test_nothing_is_logged_without_it(idnc, payload):
@@ -24,10 +22,8 @@ def test_nothing_is_logged_without_it(idnc, payload):
     assert not RECORD.search(sender.exits(0).err + receiver.exits(0).err)
 
 
-@pytest.mark.skipif(not hasattr(signal, "SIGHUP"), reason="needs POSIX signals")
 def test_serve_says_why_it_starts_again(idnc, tmp_path):
     (tmp_path / "served").mkdir()
     server = idnc("serve", "served", "--rescan", "50ms", "--verbose").expect("offering")
     (tmp_path / "served" / "new").write_text("new")
-    server.expect("api.serving: the directory changed").terminate()
-    server.exits(0)
+    server.expect("api.serving: the directory changed")

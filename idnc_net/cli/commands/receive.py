@@ -118,7 +118,7 @@ async def _receive(
         if hook is not None:
             observers.append((await stack.enter_async_context(hook)).handle)
         if daemon.metrics_port is not None:
-            from idnc_net.cli.output.metrics import ReceiverMetrics, metrics_server
+            from idnc_net.cli.runtime.metrics import ReceiverMetrics, metrics_server
 
             counters = ReceiverMetrics(lambda: receiver.statistics, hook)
             stack.enter_context(

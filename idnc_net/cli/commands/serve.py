@@ -53,7 +53,7 @@ async def _serve(options: ServeOptions, daemon: DaemonOptions, network: NetworkO
     with contextlib.ExitStack() as stack:
         view, metrics = SenderView(stack.enter_context(open_display()), log_completions=True), None
         if daemon.metrics_port is not None:
-            from idnc_net.cli.output.metrics import SenderMetrics, metrics_server
+            from idnc_net.cli.runtime.metrics import SenderMetrics, metrics_server
 
             metrics = SenderMetrics()
             stack.enter_context(

@@ -1,1 +1,1 @@
-"""What a running command deals with: signals, standard input, hooks and systemd."""
+"""What a running command deals with: signals, standard input, hooks, metrics and systemd."""

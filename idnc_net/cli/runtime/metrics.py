@@ -7,13 +7,13 @@ import contextlib
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING
 
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from idnc_net.cli.output import log
+from idnc_net.cli.runtime.hook import Hook
 from idnc_net.errors import InputError
 from idnc_net.protocol.events import (
     Event,
@@ -25,9 +25,6 @@ from idnc_net.protocol.events import (
     SendProgress,
     SendStarted,
 )
-
-if TYPE_CHECKING:
-    from idnc_net.cli.runtime.hook import Hook
 
 
 @contextlib.contextmanager
@@ -55,7 +52,7 @@ def metrics_server(collector: Collector, address: str, port: int) -> Iterator[No
 class ReceiverMetrics(Collector):
     """The counters of `idnc receive`."""
 
-    def __init__(self, statistics: Callable[[], ReceiverStatistics], hook: "Hook | None") -> None:
+    def __init__(self, statistics: Callable[[], ReceiverStatistics], hook: Hook | None) -> None:
         self._statistics = statistics
         self._hook = hook
         self._ready = False
