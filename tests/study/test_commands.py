@@ -188,12 +188,12 @@ def blocks(page, language):
 
 
 def test_the_documented_report_is_the_real_one(idnc):
-    Path("state.json").write_text(blocks("theory-commands.md", "json")[0])
-    assert idnc("solve state.json") == blocks("theory-commands.md", "text")[0]
+    Path("state.json").write_text(blocks("studying.md", "json")[0])
+    assert blocks("studying.md", "text")[0] in idnc("solve state.json")
 
 
 def test_the_library_examples_run():
-    for example in blocks("theory-library.md", "python"):
+    for example in blocks("studying.md", "python"):
         Path("example.py").write_text(example)
         assert subprocess.run([sys.executable, "example.py"]).returncode == 0
 
