@@ -4,11 +4,10 @@ The marks are plain data, so any layer can define its options. `cli/loader.py` r
 """
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class Flag:
+class Flag(NamedTuple):
     """An option such as `--max-size`, which is named after its parameter or field.
 
     The annotated type says how its text is read: a `bool` is a switch, a `Literal` is a choice, a
@@ -18,7 +17,6 @@ class Flag:
     help: str
     value: str = ""
     """What the help calls the value. A `time`, `rate` or `size` has a unit; a `file` is a Path."""
-    _: KW_ONLY
     name: str | None = None
     """The spelling without dashes, if it is not the parameter's name."""
     section: str = "Options"
@@ -29,8 +27,7 @@ class Flag:
     """Only the command line applies these two. An option of the API has a check of its own."""
 
 
-@dataclass(frozen=True)
-class Argument:
+class Argument(NamedTuple):
     """A positional argument of a command."""
 
     name: str

@@ -64,6 +64,8 @@ class TreeOptions(FileOptions, SenderOptions, HostOptions):
 
 
 class SendOptions(StartOptions, TreeOptions):
+    """For send."""
+
     paths: PathLike | Iterable[PathLike] | BinaryIO = field(kw_only=False)
     stream_name: Annotated[
         str, Flag("Receivers store stdin as a file of this name.", "name", name="stdin-name")
@@ -81,6 +83,8 @@ class SendOptions(StartOptions, TreeOptions):
 
 
 class ServeOptions(TreeOptions):
+    """For serve."""
+
     directory: PathLike = field(kw_only=False)
     rescan: Annotated[float, Flag("Look for changes in DIR this often.", "time")] = 2.0
 
@@ -90,6 +94,8 @@ class ServeOptions(TreeOptions):
 
 
 class PublishOptions(StartOptions, SenderOptions, HostOptions):
+    """For publish."""
+
     deadline: Annotated[
         float | None,
         Flag("Stop repairing a message after this time. By default none is given up.", "time"),
@@ -143,6 +149,8 @@ class ReceiverOptions(ReceiveOptions):
 
 
 class SubscribeOptions(StationOptions):
+    """For subscribe."""
+
     ordered: Annotated[
         bool, Flag("Hold each message until those before it are delivered or given up.")
     ] = False

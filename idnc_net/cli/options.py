@@ -3,7 +3,6 @@
 Those that are keywords too are in `api/options.py` and `protocol/options.py`.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -13,6 +12,7 @@ from idnc_net.cli.shared_flags import Json
 from idnc_net.flags import Flag
 from idnc_net.net.settings import Network
 from idnc_net.protocol.events import Ready
+from idnc_net.protocol.options import Options
 
 if TYPE_CHECKING:
     from idnc_net.channel.link import Link
@@ -46,8 +46,7 @@ Faults = Annotated[
 ]
 
 
-@dataclass(frozen=True)
-class NetworkOptions:
+class NetworkOptions(Options):
     """The options of every command that uses the network. `Network` has the defaults and checks."""
 
     interface: Annotated[
@@ -81,10 +80,13 @@ class NetworkOptions:
 
     def build(self) -> Network:
         """The checked settings, with the key read."""
-        from idnc_net.api.keys import read_key
+        key = None
+        if self.key_file is not None:
+            from idnc_net.api.keys import read_key
 
+            key = read_key(self.key_file)
         shared = {name: value for name, value in vars(self).items() if hasattr(Network, name)}
-        return Network(**shared, key=read_key(self.key_file) if self.key_file else None)
+        return Network(**shared, key=key)
 
     def peer_flags(self, ready: Ready) -> str:
         """The flags that another machine must repeat, each after a space, quoted for a shell."""
@@ -100,8 +102,7 @@ class NetworkOptions:
         return "".join(f" {flag} {shlex.quote(str(v))}" for flag, v in shared.items() if v)
 
 
-@dataclass(frozen=True)
-class LinkOptions:
+class LinkOptions(Options):
     """A bad link, emulated inside a receiver."""
 
     loss: Loss = "0"
@@ -121,8 +122,7 @@ class LinkOptions:
         return link
 
 
-@dataclass(frozen=True)
-class DaemonOptions:
+class DaemonOptions(Options):
     """How `serve` and `receive` report to other programs."""
 
     as_json: Json = False

@@ -21,11 +21,11 @@ MIN_RATE = 32_000
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(field,))
 class Options:
-    """Makes each subclass a frozen dataclass, which checks its own fields in `__post_init__`."""
+    """Makes each subclass a dataclass, which checks its own fields in `__post_init__`."""
 
     def __init_subclass__(cls) -> None:
-        # Nothing compares or prints options, and making those methods costs start-up time.
-        dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
+        # Only mypy keeps them frozen: each method that `dataclass` makes costs start-up time.
+        dataclass(kw_only=True, eq=False, repr=False)(cls)
 
     def __post_init__(self) -> None:
         pass

@@ -58,7 +58,7 @@ def command(
             f"{path} {'is no file or directory' if path.exists() else 'does not exist'}"
         )
     seed = secrets.randbelow(2**31) if seed is None else seed
-    options.LinkOptions(loss, seed, link).build()
+    options.LinkOptions(loss=loss, seed=seed, link=link).build()
     suitable = _suitable_size(coding)
     setup = Setup(receivers, loss, link, seed, rate, data_path)
 
