@@ -26,6 +26,8 @@ class MountTable:
     def __init__(self) -> None:
         self.points: set[bytes] = set()
         self.devices: set[int] = set()
+        if sys.platform != "linux":
+            return  # Wine shows its host's table, whose paths are not those of a Windows program.
         with suppress(OSError), open(_TABLE, "rb") as table:
             for fields in (line.split(b" ") for line in table):
                 self.devices.add(os.makedev(*map(int, fields[2].split(b":"))))

@@ -141,6 +141,16 @@ def test_what_cannot_move_whole_is_not_touched(tmp_path, mount, monkeypatch, tab
     assert snapshot(copy) == before
 
 
+def test_windows_ignores_a_linux_mount_table_that_it_can_open(tmp_path, monkeypatch):
+    (table := tmp_path / "mountinfo").write_text("22 1 254:0 / / rw - ext4 /dev/vda rw\n")
+    with monkeypatch.context() as windows:
+        windows.setattr(mounts, "_TABLE", table)
+        windows.setattr("sys.platform", "win32")
+        windows.delattr(os, "makedev")
+        found = mounts.MountTable()
+    assert not found.points and not found.devices
+
+
 def test_a_mount_that_appears_midway_stops_the_first_rename(tmp_path, mount):
     home = build(tmp_path, {"in": {"a": b"new", "d": b"file"}, "out": {"a": b"", "d": {"m": {}}}})
     other = build(tmp_path / "other", {"precious": b"x"})
