@@ -44,10 +44,11 @@ class MountTable:
         if self.points:
             below = os.path.join(path, b"")
             return min((p for p in self.points if p == path or p.startswith(below)), default=None)
-        return next((place for place, _, _ in os.walk(path) if os.path.ismount(place)), None)
+        return next((place for place, _, _ in os.walk(path) if self._is_point(place)), None)
 
     def _is_point(self, path: bytes) -> bool:
-        return path in self.points if self.points else os.path.ismount(path)
+        # On Windows, ismount fails on bytes.
+        return path in self.points if self.points else os.path.ismount(os.fsdecode(path))
 
 
 def is_mounted(device: int) -> bool:

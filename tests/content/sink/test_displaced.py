@@ -1,5 +1,6 @@
 """What is in a transfer's way is moved aside whole, or else nothing is touched."""
 
+import ntpath
 import os
 import stat
 import subprocess
@@ -149,6 +150,14 @@ def test_windows_ignores_a_linux_mount_table_that_it_can_open(tmp_path, monkeypa
         windows.delattr(os, "makedev")
         found = mounts.MountTable()
     assert not found.points and not found.devices
+
+
+def test_mount_points_are_found_with_the_ismount_of_windows(tmp_path, monkeypatch):
+    monkeypatch.setattr(mounts, "_TABLE", "/no/such/table")
+    monkeypatch.setattr(ntpath, "_getvolumepathname", lambda path: path[:1])
+    monkeypatch.setattr(os.path, "ismount", ntpath.ismount)
+    assert mounts.MountTable().point_of(bytes(tmp_path)) == b"/"
+    assert mounts.MountTable().first_within(bytes(tmp_path)) is None
 
 
 def test_a_mount_that_appears_midway_stops_the_first_rename(tmp_path, mount):
