@@ -16,12 +16,12 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 import typer
 from typer.core import TyperCommand
 
-from idnc_net import units
 from idnc_net.cli.catalog import NETWORK_COMMANDS
 from idnc_net.errors import InputError
 from idnc_net.flags import Argument
+from idnc_net.units import parse_rate, parse_size, parse_time
 
-_UNITS = {"time": units.parse_time, "rate": units.parse_rate, "size": units.parse_size}
+_UNITS = {"time": parse_time, "rate": parse_rate, "size": parse_size}
 
 
 def invoke(name: str, arguments: Sequence[str]) -> int:

@@ -1,6 +1,7 @@
 import itertools
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -199,4 +200,5 @@ def test_the_default_encoder_imports_nothing_heavy():
 @pytest.mark.parametrize("package", [coding, study])
 def test_every_public_name_loads(package):
     assert all(getattr(package, name) for name in package.__all__)
-    assert sorted(package.__all__) == sorted(itertools.chain(*package._MODULES.values()))
+    stub = Path(package.__file__).with_suffix(".pyi").read_text()
+    assert package.__all__ == dir(package) == sorted(line.split()[-1] for line in stub.splitlines())

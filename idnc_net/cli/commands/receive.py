@@ -99,7 +99,7 @@ async def _receive(
     warn_if_open: bool,
 ) -> bool:
     """Return whether the last transfer and every run of the hook succeeded."""
-    from idnc_net import Receiver
+    from idnc_net.api.receiving import Receiver
 
     limit = asyncio.timeout(start_timeout)
 

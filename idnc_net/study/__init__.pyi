@@ -1,0 +1,10 @@
+from idnc_net.study.block import BlockResult as BlockResult
+from idnc_net.study.block import run_block as run_block
+from idnc_net.study.estimates import expected_arq as expected_arq
+from idnc_net.study.estimates import expected_rlnc as expected_rlnc
+from idnc_net.study.simulator import Outcome as Outcome
+from idnc_net.study.simulator import Scenario as Scenario
+from idnc_net.study.simulator import simulate as simulate
+from idnc_net.study.state import State as State
+from idnc_net.study.states import parse_state as parse_state
+from idnc_net.study.states import read_state as read_state
