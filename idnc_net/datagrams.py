@@ -1,10 +1,11 @@
 """Datagrams in bulk, as they pass between sockets and the protocol."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+
+from idnc_net.records import dataclass
 
 MAX_DATAGRAM = 1472
 """The largest UDP payload ever sent: what a 1,500-byte IPv4 packet holds."""

@@ -11,8 +11,9 @@ import inspect
 import os
 from collections.abc import Callable, Coroutine, Iterable
 from dataclasses import field
-from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, Concatenate, ParamSpec, TypeVar
+from typing import Annotated, Any, BinaryIO, Concatenate, ParamSpec, TypeVar
 
+from idnc_net.channel.link import Link
 from idnc_net.errors import InputError
 from idnc_net.flags import Flag
 from idnc_net.net.settings import Network
@@ -25,9 +26,6 @@ from idnc_net.protocol.options import (
     StartOptions,
     check_duration,
 )
-
-if TYPE_CHECKING:
-    from idnc_net.channel.link import Link
 
 PathLike = str | os.PathLike[str]
 Listener = Callable[[Event], None]
@@ -120,7 +118,7 @@ class StationOptions(HostOptions):
             "host",
         ),
     ] = None
-    link: "Link | None" = None
+    link: Link | None = None
 
 
 class ReceiveOptions(StationOptions):

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 from idnc_net.errors import InputError
+from idnc_net.records import dataclass
 from idnc_net.units import parse_probability, parse_rate, parse_time
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
-from idnc_net.cli.catalog import COMMANDS, overview, suggestion
+from idnc_net.cli.catalog import COMMANDS, NETWORK_COMMANDS, overview, suggestion
 from idnc_net.cli.output import log
 from idnc_net.errors import IdncError, InputError
 
@@ -20,7 +20,7 @@ def main() -> NoReturn:
     """Run the command line and end the process."""
     # OpenBLAS starts a thread for every core as numpy loads, and nothing here multiplies matrices.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(50_000)  # At the usual 700, collecting takes a tenth of the start-up time.
+    gc.set_threshold(200_000)  # At the usual 700, collecting takes a tenth of the start-up time.
     _mend_streams()
     status = run(sys.argv[1:])
     for stream in (sys.stdout, sys.stderr):
@@ -98,7 +98,19 @@ def _dispatch(arguments: Sequence[str]) -> int:
         raise InputError(
             f"no such command: {name!r}.{suggestion(name, COMMANDS)} `idnc --help` lists them."
         )
+    if name in NETWORK_COMMANDS:
+        _import_asyncio_without_tls()
 
     from idnc_net.cli.loader import invoke
 
     return invoke(name, rest)
+
+
+def _import_asyncio_without_tls() -> None:
+    """No command opens a TLS stream, and asyncio does without `ssl` if it cannot import it."""
+    if "ssl" not in sys.modules:
+        sys.modules["ssl"] = None  # type: ignore[assignment]
+        try:
+            import asyncio  # noqa: F401
+        finally:
+            del sys.modules["ssl"]

@@ -5,17 +5,15 @@ Those that are keywords too are in `api/options.py` and `protocol/options.py`.
 
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
+from idnc_net.channel.link import Link
 from idnc_net.cli.output import log
 from idnc_net.cli.shared_flags import Json
 from idnc_net.flags import Flag
 from idnc_net.net.settings import Network
 from idnc_net.protocol.events import Ready
 from idnc_net.protocol.options import Options
-
-if TYPE_CHECKING:
-    from idnc_net.channel.link import Link
 
 _network = partial(Flag, section="Network")
 _link = partial(Flag, section="Emulated link")
@@ -109,11 +107,10 @@ class LinkOptions(Options):
     seed: Seed = None
     link: Faults = None
 
-    def build(self) -> "Link | None":
+    def build(self) -> Link | None:
         """The checked link, or None if it is perfect."""
         if self.loss == "0" and not self.link:
             return None
-        from idnc_net.channel.link import Link
         from idnc_net.channel.loss import notes_of
 
         link = Link.parse(self.link or "", loss=self.loss, seed=self.seed)

@@ -1,13 +1,10 @@
 """The one encoder interface: a loss matrix in, ordered coding sets out."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
-if TYPE_CHECKING:
-    from idnc_net.coding.matrix import LossMatrix
+from idnc_net.coding.matrix import LossMatrix
+from idnc_net.records import dataclass
 
 CodingSet = tuple[int, ...]
 """The packets XORed into one transmission: distinct numbers from 0, ascending."""

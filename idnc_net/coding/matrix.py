@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
 from idnc_net.errors import InputError
+from idnc_net.records import dataclass
 
 if TYPE_CHECKING:
     import numpy as np

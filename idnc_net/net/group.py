@@ -1,10 +1,10 @@
 """The settings of a multicast group, with their defaults and checks."""
 
 import ipaddress
-from dataclasses import dataclass, field
 from typing import Literal
 
 from idnc_net.errors import InputError
+from idnc_net.records import dataclass, field
 
 DEFAULT_GROUP = "239.255.73.68"
 DEFAULT_PORT = 7368

@@ -4,12 +4,12 @@ import contextlib
 import socket
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
 from ipaddress import ip_address, ip_network
 from pathlib import Path
 
 from idnc_net.errors import InputError, NetworkError
 from idnc_net.net.adapter import Adapter, IPAddress
+from idnc_net.records import dataclass
 from idnc_net.text import printable
 
 LINUX = sys.platform == "linux"

@@ -1,10 +1,10 @@
 """The one interface behind which the batched, portable and in-memory data paths stand."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Protocol
 
 from idnc_net.datagrams import Batch, Transmit
+from idnc_net.records import dataclass
 
 
 @dataclass(frozen=True, slots=True)

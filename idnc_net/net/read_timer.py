@@ -1,7 +1,8 @@
 """Decides when to read a socket: waking up costs far more than reading a datagram."""
 
 import math
-from dataclasses import dataclass
+
+from idnc_net.records import dataclass
 
 _TARGET = 160
 """Datagrams that a wake-up should find."""

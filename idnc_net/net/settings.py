@@ -1,10 +1,10 @@
 """Where on the network a sender or receiver works."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from idnc_net.net.group import GroupSettings
+from idnc_net.records import dataclass
 
 if TYPE_CHECKING:
     from idnc_net.net.port import Attachment

@@ -12,10 +12,10 @@ import time
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from dataclasses import dataclass
 from typing import Any, TextIO
 
 from idnc_net.cli.output import tty
+from idnc_net.records import dataclass
 
 _BATCH_BYTES = 4096
 """A Linux pipe takes this much in one piece, so lines are not mixed with other processes'."""

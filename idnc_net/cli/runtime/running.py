@@ -27,15 +27,13 @@ def run(work: Coroutine[Any, Any, T], *, daemon: bool = False, verbose: bool = F
     From here until the command ends, all output goes through the queues of `log`. With
     `verbose` that includes the DEBUG records of the package's loggers.
     """
-    # The imports are done. From here on garbage must not pile up, as it may while `main` starts.
-    gc.freeze()
-    gc.set_threshold(_COLLECT_EVERY)
     caught: list[tuple[int, float]] = []
     failures: list[Exception] = []
     # Only the selector loop can watch a socket. It is the default everywhere but on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         loop = runner.get_loop()
         task = loop.create_task(work)
+        loop.call_soon(_resume_collecting)  # The task's first step does the heavy imports.
 
         def output_failed(error: Exception) -> None:
             failures.append(error)
@@ -71,6 +69,12 @@ def run(work: Coroutine[Any, Any, T], *, daemon: bool = False, verbose: bool = F
         finally:
             for number, handler in previous.items():
                 signal.signal(number, handler)
+
+
+def _resume_collecting() -> None:
+    """Keep garbage from piling up from here on, as `main` lets it during start-up."""
+    gc.freeze()
+    gc.set_threshold(_COLLECT_EVERY)
 
 
 class _ToLog(logging.Handler):

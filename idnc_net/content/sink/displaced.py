@@ -14,7 +14,7 @@ import stat
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 
 from idnc_net.content.fs.directory import Directory, is_directory
@@ -24,6 +24,7 @@ from idnc_net.content.fs.platform_calls import try_lock
 from idnc_net.content.sink.staging import LOCK
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.limits import fit_name
+from idnc_net.records import dataclass
 
 AREA = b"displaced"
 KEEP_DAYS = 7

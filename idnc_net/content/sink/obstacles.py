@@ -7,7 +7,6 @@ import os
 import stat
 import sys
 from array import array
-from dataclasses import dataclass, field
 
 from idnc_net.content.fs.directory import is_directory, is_ours
 from idnc_net.content.fs.files import check_running
@@ -16,6 +15,7 @@ from idnc_net.content.fs.names import STAGING, cause, show
 from idnc_net.content.manifest import TOP, Kind
 from idnc_net.content.sink import displaced
 from idnc_net.content.sink.context import SinkContext
+from idnc_net.records import dataclass, field
 
 _LOCKING_FLAGS = stat.UF_IMMUTABLE | stat.SF_IMMUTABLE | stat.UF_APPEND | stat.SF_APPEND
 

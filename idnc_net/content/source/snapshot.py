@@ -2,11 +2,11 @@
 
 import os
 import threading
-from dataclasses import dataclass
 
 from blake3 import blake3
 
 from idnc_net.content.fs.files import check_running, read_at, stamp
+from idnc_net.records import dataclass
 
 _BLOCK = 2**20
 _ATTEMPTS = 10

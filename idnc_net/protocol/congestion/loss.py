@@ -1,10 +1,10 @@
 """Tells a path's baseline loss, which it has at any rate, from the loss that the sender causes."""
 
 import math
-from dataclasses import dataclass
 from enum import Enum, auto
 
 from idnc_net.protocol.congestion.sample import Interval
+from idnc_net.records import dataclass
 
 MIN_PASSED = 0.01  # At least this share counts as having got through, so that no rate is zero.
 _MARGIN = 0.02  # Loss this little above the baseline is not worth a probe.

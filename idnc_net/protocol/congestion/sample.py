@@ -1,6 +1,6 @@
 """What rate control measures: a sample for each answered poll, and the interval between two."""
 
-from dataclasses import dataclass
+from idnc_net.records import dataclass
 
 CATCH_UP_SECONDS = 0.025  # A sender that wakes late makes up at most this much time in one burst.
 _MIN_SECONDS = 1e-4  # This keeps a coarse or stepped clock from giving an infinite rate.

@@ -4,7 +4,6 @@ See docs/protocol.md. A reply is never larger than its query, and replies are ra
 """
 
 import math
-from dataclasses import dataclass
 from typing import ClassVar
 
 from idnc_net.datagrams import MAX_DATAGRAM, Transmit
@@ -21,6 +20,7 @@ from idnc_net.protocol.wire.schema import (
     integer,
     text,
 )
+from idnc_net.records import dataclass
 
 RECEIVER, SUBSCRIBER = "receiver", "subscriber"
 NO_REPLY, TO_SOURCE, TO_GROUP = 0, 1, 2
