@@ -21,17 +21,17 @@ from idnc_net.datagrams import MAX_DATAGRAM, Batch
 from idnc_net.errors import IdncError, PeerError
 from idnc_net.protocol.discovery import presence
 from idnc_net.protocol.events import Notice, ReceiveResult
-from idnc_net.protocol.payload import Holdings
+from idnc_net.protocol.payload import FileSource, Holdings
+from idnc_net.protocol.receiver.intake.files import Files
 from idnc_net.protocol.receiver.intake.live import Messages
-from idnc_net.protocol.receiver.intake.stored import Files
 from idnc_net.protocol.receiver.machine import Station
 from idnc_net.protocol.sender.machine import Sender
 from idnc_net.protocol.sender.supply.live import LiveSupply
-from idnc_net.protocol.sender.supply.stored import supply_for
 from idnc_net.protocol.settings import Endpoint, SenderSettings, StationSettings
 from idnc_net.protocol.wire import codec as wire
 from idnc_net.protocol.wire import control
 from idnc_net.protocol.wire.schema import ControlMessage, fields_of
+from tools.simulation.memory import supply_for
 
 PAYLOAD = random.Random(0).randbytes(20_000)
 MESSAGES = [PAYLOAD[:size] for size in (0, 1, 50, 5000, 1384, 7, 7, 9000, 300, 0, 1000)]
@@ -122,7 +122,7 @@ class Script:
         return bytes(forged)
 
 
-class _File:
+class _File(FileSource):
     """Both ends of a file in memory. The receiver holds some of it from an earlier run."""
 
     manifest, size = b"manifest" * 200, len(PAYLOAD)
@@ -136,7 +136,7 @@ class _File:
         into[:] = PAYLOAD[offset : offset + len(into)]
         return len(into)
 
-    def begin(self, manifest, size):
+    def begin(self, manifest, size, dry_run):
         if (manifest, size) != (self.manifest, self.size):
             raise PeerError("not the manifest")
         return Holdings(staged=[(0, 3000)])

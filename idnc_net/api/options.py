@@ -19,6 +19,7 @@ from idnc_net.flags import Flag
 from idnc_net.net.settings import Network
 from idnc_net.protocol.events import Event
 from idnc_net.protocol.options import (
+    DryRunOptions,
     FileOptions,
     Options,
     PeerOptions,
@@ -61,7 +62,7 @@ class TreeOptions(FileOptions, SenderOptions, HostOptions):
     ] = False
 
 
-class SendOptions(StartOptions, TreeOptions):
+class SendOptions(StartOptions, TreeOptions, DryRunOptions):
     """For send."""
 
     paths: PathLike | Iterable[PathLike] | BinaryIO = field(kw_only=False)
@@ -78,6 +79,8 @@ class SendOptions(StartOptions, TreeOptions):
         super().__post_init__()
         if self.receivers == 0:
             raise InputError("receivers must be at least 1; --receivers 0 would send to nobody")
+        if self.dry_run and hasattr(self.paths, "read"):
+            raise InputError("a dry run needs files: a stream can be read only once")
 
 
 class ServeOptions(TreeOptions):

@@ -15,7 +15,7 @@ from idnc_net.content.pipe import PipeSink
 from idnc_net.content.sink.destination import Destination
 from idnc_net.net.workers import in_thread, stop_task
 from idnc_net.protocol.events import Event, Notice, ReceiveResult
-from idnc_net.protocol.receiver.intake.stored import Files
+from idnc_net.protocol.receiver.intake.files import Files
 
 _RESULTS_KEPT = 1024
 _CLEAN_EVERY = 3600.0

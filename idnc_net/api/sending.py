@@ -17,12 +17,13 @@ from idnc_net.content.fs.mounts import is_mounted
 from idnc_net.content.fs.names import show
 from idnc_net.content.manifest import Kind
 from idnc_net.content.source.scan import Listing
-from idnc_net.content.source.tree import TreeSource, TreeSupply
+from idnc_net.content.source.tree import TreeSource
 from idnc_net.errors import InputError
 from idnc_net.net.workers import in_thread, stop_task
 from idnc_net.protocol.events import Event, Notice, SendResult, SendStarted
 from idnc_net.protocol.sender.supply.base import Supply
-from idnc_net.protocol.sender.supply.stored import supply_for
+from idnc_net.protocol.sender.supply.files import FileSupply
+from idnc_net.protocol.sender.supply.pipe import PipeSupply
 from idnc_net.protocol.settings import SenderSettings
 
 log = logging.getLogger(__name__)
@@ -52,11 +53,11 @@ async def send_with(options: SendOptions) -> SendResult:
 
             pipe = PipeSource(cast(BinaryIO, paths), options.stream_name)
             stack.callback(pipe.close)
-            supply, is_sent = supply_for(pipe), partial(_is_stream, cast(BinaryIO, paths))
+            supply, is_sent = PipeSupply(pipe), partial(_is_stream, cast(BinaryIO, paths))
         else:
             tree = await _scan([paths] if isinstance(paths, str | os.PathLike) else paths, options)
             stack.callback(tree.close)
-            supply, is_sent = TreeSupply(tree), partial(_is_listed, tree.listing)
+            supply, is_sent = FileSupply(tree), partial(_is_listed, tree.listing)
             listener = _hash_while_waiting(tree, listener, stack)
         if options.record is not None:
             from idnc_net.api.recording import recording

@@ -13,13 +13,14 @@ from idnc_net.api.hosting.sender import open_sender
 from idnc_net.api.options import ServeOptions, takes
 from idnc_net.api.restarts import RestartPolicy
 from idnc_net.api.sending import checked_path, tell_skipped
-from idnc_net.content.source.tree import ListedSource, TreeSupply
+from idnc_net.content.source.tree import ListedSource
 from idnc_net.content.source.watch import TreeWatch
 from idnc_net.errors import IdncError
 from idnc_net.net.driver import Driver
 from idnc_net.net.workers import in_thread
 from idnc_net.protocol.events import Event, Notice, Ready, SendStarted
 from idnc_net.protocol.sender.machine import Sender
+from idnc_net.protocol.sender.supply.files import FileSupply
 from idnc_net.protocol.settings import SenderSettings
 
 log = logging.getLogger(__name__)
@@ -62,7 +63,7 @@ class Server:
         while True:
             with contextlib.closing(source):
                 host = host or await Host.attach(self._options, self._relay)
-                supply, farewell = TreeSupply(source), "the sender was stopped"
+                supply, farewell = FileSupply(source), "the sender was stopped"
                 async with open_sender(
                     supply, self._settings, host, self._relay, farewell=farewell
                 ) as driver:

@@ -10,14 +10,16 @@ import sys
 import zlib
 from array import array
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from idnc_net.content.fs.names import means_staging, show
 from idnc_net.errors import PeerError
 from idnc_net.protocol.limits import MAX_MANIFEST_BYTES, MAX_STREAM_BYTES
+from idnc_net.protocol.payload import Span
+from idnc_net.protocol.spans import Spans
 
 MAX_ENTRIES = 2_000_000
 MAX_DEPTH = 256
@@ -26,6 +28,7 @@ MAX_PATH = 4095
 """Bytes in a path below the destination, and in a link's target."""
 MAX_INFLATED = 128 * 2**20
 MAX_SECTIONS = 32
+MAX_HOLES = 2**17
 DIGEST_BYTES = 32
 MODE_BITS = 0o1777
 """Permissions and the sticky bit; never setuid or setgid."""
@@ -68,6 +71,8 @@ class Columns:
     picked: "array[int]" = field(default_factory=lambda: array("I"))
     """In ascending order, the files that are compared by content although `digests` is empty."""
     picked_digests: bytearray = field(default_factory=bytearray)
+    holes: "array[int]" = field(default_factory=lambda: array("Q"))
+    """For each hole, in order: its file's index, and where it starts and ends in that file."""
 
     def add(
         self,
@@ -79,7 +84,10 @@ class Columns:
         time: int = 0,
         size: int = 0,
         target: bytes = b"",
+        holes: Iterable[Span] = (),
     ) -> None:
+        for hole in islice(holes, MAX_HOLES - len(self.holes) // 3):  # The rest are sent as zeros.
+            self.holes.extend((len(self.kinds), *hole))
         self.kinds.append(kind)
         self.depths.append(depth)
         self.modes.append(mode)
@@ -99,6 +107,8 @@ class Columns:
         }
         if self.picked or self.picked_digests:
             sections |= {b"pick": _little_endian(self.picked), b"phsh": self.picked_digests}
+        if self.holes:
+            sections[b"hole"] = _little_endian(self.holes)
         deflater = zlib.compressobj(3)
         parts, inflated = [_MAGIC, bytes([_VERSION])], 0
         for tag, column in sections.items():
@@ -126,6 +136,8 @@ class Manifest:
         self._name_starts = array("I", [0])
         self._check_lengths()
         self._check_entries()
+        self.holes = self._checked_holes()
+        """The stream bytes that lie in holes of the sender's files."""
 
     @classmethod
     def decode(cls, data: bytes, size: int | None) -> "Manifest":
@@ -142,6 +154,7 @@ class Manifest:
                 sections.pop(b"hash", bytearray()),
                 _numbers("I", sections.pop(b"pick", bytearray())),
                 sections.pop(b"phsh", bytearray()),
+                _numbers("Q", sections.pop(b"hole", bytearray())),
             )
         except (KeyError, ValueError):
             raise _damaged("a column is missing or cut off") from None
@@ -175,6 +188,15 @@ class Manifest:
         if place < len(picked) and picked[place] == index:
             digests, index = self.columns.picked_digests, place
         return bytes(digests[index * DIGEST_BYTES : (index + 1) * DIGEST_BYTES])
+
+    def holes_of(self, index: int) -> list[Span]:
+        """A file's holes, counted from its own start."""
+        base = self.offsets[index]
+        return [(a - base, b - base) for a, b in self.holes.within(base, self.offsets[index + 1])]
+
+    def is_sparse(self, index: int) -> bool:
+        size, base = self.sizes[index], self.offsets[index]
+        return size > 0 and self.holes.overlaps(base, base + size)
 
     def lineage(self, index: int) -> list[int]:
         """The entries on the way from the top to this one, itself included."""
@@ -215,6 +237,17 @@ class Manifest:
             stop = min(end, self.offsets[index + 1])
             yield index, at - self.offsets[index], slice(at - start, stop - start)
             at = stop
+
+    def _checked_holes(self) -> Spans:
+        numbers, holes, reached = self.columns.holes, Spans(), 0
+        if len(numbers) % 3 or len(numbers) > 3 * MAX_HOLES:
+            raise _damaged("its holes are cut off, or too many")
+        for index, start, end in zip(numbers[::3], numbers[1::3], numbers[2::3], strict=True):
+            inside = index < len(self) and start < end <= self.sizes[index]
+            if not inside or self.offsets[index] + start < reached:
+                raise _damaged("a hole is out of order, or lies outside its file")
+            holes.add(self.offsets[index] + start, reached := self.offsets[index] + end)
+        return holes
 
     def _check_lengths(self) -> None:
         columns, count = self.columns, len(self)

@@ -111,7 +111,7 @@ class PipeSink:
         self._written = 0
         self._device_room: int | None = None
 
-    def begin(self, manifest: bytes, size: int | None) -> Holdings:
+    def begin(self, manifest: bytes, size: int | None, *, dry_run: bool = False) -> Holdings:
         check_size(size or 0, self._max_size)
         entries = Manifest.decode(manifest, size)
         if len(entries) != 1 or entries.kinds[0] in (Kind.DIRECTORY, Kind.LINK):

@@ -30,6 +30,18 @@ class ReceiverState:
     """
     note: str | None = None
     """What it wants the sender's operator to know, such as that it displaced something."""
+    comparing: bool = False
+    """It is looking for the data in what it already has."""
+    reused_bytes: int | None = 0
+    """Once it is complete: the bytes that it took from what it had, up-to-date files included.
+
+    None if a receiver of the first release held some of the data, since it does not say.
+    """
+    fetched_bytes: int | None = 0
+    """The same for the bytes that it got from the sender, counted before compression.
+
+    Holes and runs of zeros count as neither reused nor fetched.
+    """
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,6 +71,10 @@ class SendResult:
     expected: int | None
     reason: str | None
     """Why `ok` is false."""
+    saved_bytes: int = 0
+    """How many more bytes of packets it would have taken to send each wanted one by itself."""
+    dry_run: bool = False
+    """Nothing was sent or changed. The reused, fetched and saved bytes are a forecast."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -156,6 +172,8 @@ class ReceiveProgress(Event):
     size: int | None
     done: int
     loss: float
+    comparing: bool = False
+    """It is looking for the data in what it already has."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -180,6 +198,10 @@ class ReceiveResult(Event):
     """What is new or different, relative to the destination and as on disk; "." if over 1,000."""
     assumed_bytes: int = 0
     """Bytes of files that were taken as up to date by size and time, without comparing them."""
+    reused_bytes: int = 0
+    """Bytes that were taken from what was here already, up-to-date files included."""
+    fetched_bytes: int = 0
+    """Bytes that came from the sender, before compression. Runs of zeros count as neither."""
 
 
 @dataclass(frozen=True, slots=True)

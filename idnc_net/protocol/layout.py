@@ -5,6 +5,7 @@ import math
 import mmap
 from collections import deque
 from dataclasses import asdict, dataclass, fields
+from enum import IntEnum
 
 import numpy as np
 
@@ -12,11 +13,23 @@ from idnc_net.datagrams import Rows
 from idnc_net.errors import PeerError
 from idnc_net.protocol import limits
 from idnc_net.protocol.payload import Span
-from idnc_net.protocol.spans import ENDLESS
+from idnc_net.protocol.spans import ENDLESS, Spans
 from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import Feature, Welcome
 
 _MAPPED_FROM = 2**20
+_MOST_WINDOWS_FOR_KINDS = 2**28
+"""A packet's header has 32 bits for its window, in which the numbers of all kinds must fit."""
+
+
+class WindowKind(IntEnum):
+    """What a window holds. With E windows of manifest and stream, kind k starts at number k * E."""
+
+    MANIFEST = -1
+    PLAIN = 0
+    PACKED = 1  # The bytes of a plain window, as a bundle.
+    INDEX = 2  # The hashes of the blocks in a plain window.
+    GATHERED = 3  # A bundle of extents from all over the stream.
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,9 +60,9 @@ class Layout:
             raise PeerError(f"the sender asks for packets of {welcome.packet_size} bytes")
         return cls(*(getattr(welcome, field.name) for field in fields(cls)))
 
-    def welcome(self, join: int, member: int, features: Feature) -> Welcome:
+    def welcome(self, join: int, member: int, required: Feature, uses: Feature) -> Welcome:
         """The message that tells this layout to a receiver."""
-        return Welcome(join, member, features=int(features), **asdict(self))
+        return Welcome(join, member, features=int(required), uses=int(uses), **asdict(self))
 
     @property
     def window_bytes(self) -> int:
@@ -61,7 +74,7 @@ class Layout:
 
     @property
     def end(self) -> int:
-        """The number of windows."""
+        """The number of windows of manifest and stream."""
         if self.size is None:
             return ENDLESS
         return self.manifest_windows + -(-self.size // self.window_bytes)
@@ -69,14 +82,75 @@ class Layout:
     def packets_in(self, size: int) -> int:
         return -(-size // self.packet_size)
 
-    def span(self, window: int) -> Span | None:
-        """A window's bytes in the manifest or the stream; None where windows vary in length."""
-        total = self.manifest
-        if window >= self.manifest_windows:
-            if self.size is None:
-                return None
-            window, total = window - self.manifest_windows, self.size
-        return window * self.window_bytes, min((window + 1) * self.window_bytes, total)
+    @property
+    def has_all_kinds(self) -> bool:
+        """Whether there are numbers for other windows than the manifest's and plain ones."""
+        return self.end < _MOST_WINDOWS_FOR_KINDS
+
+    def kind(self, number: int) -> WindowKind:
+        if number < self.manifest_windows:
+            return WindowKind.MANIFEST
+        return WindowKind(min(number // self.end, WindowKind.GATHERED))
+
+    def numbers(self, kind: WindowKind) -> Span:
+        """The range of window numbers of one kind."""
+        end = self.end
+        if kind is WindowKind.MANIFEST:
+            return 0, self.manifest_windows
+        if kind is WindowKind.GATHERED:
+            return min(kind * end, ENDLESS), ENDLESS
+        return kind * end + self.manifest_windows, (kind + 1) * end
+
+    def all_windows(self, uses: int) -> Spans:
+        """What a receiver that uses these features needs at the start."""
+        need = Spans.between(0, self.end)
+        for feature, kind in (Feature.INDEX, WindowKind.INDEX), (Feature.GAPS, WindowKind.GATHERED):
+            if uses & feature and self.has_all_kinds:
+                need.add(*self.numbers(kind))
+        return need
+
+    def rounded_up(self, need: Spans, most: int) -> tuple[int, ...]:
+        """The bounds of a superset of `need`, with at most `most` ranges of each kind."""
+        if len(need.bounds) <= 2 * most or not self.has_all_kinds:
+            return need.covering(most)
+        end, kinds = self.end, Spans()
+        for span, ranges in ((0, end), most), ((end, 3 * end), most), ((3 * end, ENDLESS), 4):
+            for part in Spans(Spans.merging(need.within(*span)).covering(ranges)):
+                kinds.add(*part)
+        return tuple(kinds.bounds)
+
+    def packed(self, index: int) -> int:
+        """The number under which a plain window is sent as a bundle. In a pipe it keeps its own."""
+        return index if self.size is None else index + self.end
+
+    def needed_as(self, number: int) -> int:
+        """The number by which a need names a window: a packed one stands for its plain one."""
+        end = self.end
+        return number - end if end + self.manifest_windows <= number < 2 * end else number
+
+    def span(self, number: int) -> Span | None:
+        """The bytes of manifest or stream that a window is about; None where they are not fixed."""
+        kind, size = self.kind(number), self.window_bytes
+        if kind is WindowKind.MANIFEST:
+            return number * size, min((number + 1) * size, self.manifest)
+        if self.size is None or kind is WindowKind.GATHERED:
+            return None
+        return self.bytes_of(number % self.end, number % self.end + 1)
+
+    def bytes_of(self, first: int, end: int) -> Span:
+        """The stream bytes in a range of plain windows."""
+        base, size = self.manifest_windows, self.window_bytes
+        return (first - base) * size, min((end - base) * size, self.size or 0)
+
+    def windows_within(self, start: int, end: int) -> Span:
+        """The plain windows that lie wholly inside a range of the stream. It may be empty."""
+        first, last = whole_units(start, end, self.window_bytes, self.size or 0)
+        return self.manifest_windows + first, self.manifest_windows + last
+
+
+def whole_units(start: int, end: int, unit: int, total: int) -> Span:
+    """The units that a range covers wholly, where the unit that ends at `total` is short."""
+    return -(-start // unit), -(-end // unit) if end == total else end // unit
 
 
 def packet_size_for(datagram: int, window: int, *, storing: bool, sealed: bool) -> int:

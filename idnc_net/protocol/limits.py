@@ -20,6 +20,12 @@ MAX_STREAM_BYTES = 2**60
 MIN_PACKET_SIZE = 128
 MAX_NEED_BOUNDS = 1024
 """Starts and ends of ranges that a sender keeps for one receiver's need."""
+MAX_GAP_BOUNDS = 2**20
+"""Starts and ends of gaps that a sender collects from all of its receivers for one plan."""
+MAX_EXTENTS = 2**15
+"""Extents in one bundle."""
+MAX_LEVEL = 19
+MAX_ZSTD_WINDOW_LOG = 24
 
 
 def fit_name(name: str, most: int = MAX_NAME_BYTES) -> str:

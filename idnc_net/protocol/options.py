@@ -16,6 +16,7 @@ from idnc_net.protocol import limits
 
 Feedback = Literal["round", "slot"]
 Slow = Literal["catch-up", "wait", "drop"]
+Compress = Literal["auto", "off"] | int
 MIN_RATE = 32_000
 
 
@@ -131,10 +132,37 @@ class FileOptions(Options):
             "for it, or drop it. With stdin, catch-up means wait."
         ),
     ] = "catch-up"
+    whole: Annotated[
+        bool,
+        Flag("Do not look for blocks that receivers already hold. A changed file is sent whole."),
+    ] = False
+    compress: Annotated[
+        Compress,
+        Flag(
+            "Compress with zstd at a level from 1 to 19, or not at all (off). With auto, the "
+            "sender compresses only where that makes the transfer faster.",
+            "auto|off|level",
+            parse=lambda text: int(text) if str(text).isdecimal() else text,
+        ),
+    ] = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("slow", self.slow, Slow)
+        is_level = type(self.compress) is int and 1 <= self.compress <= limits.MAX_LEVEL
+        if not is_level and self.compress not in ("auto", "off"):
+            raise InputError(
+                f"compress must be auto, off or a level from 1 to {limits.MAX_LEVEL}, "
+                f"not {self.compress!r}"
+            )
+
+
+class DryRunOptions(Options):
+    """For send."""
+
+    dry_run: Annotated[
+        bool, Flag("Show what each receiver would reuse and fetch, and change nothing.")
+    ] = False
 
 
 def check_duration(name: str, seconds: float) -> None:

@@ -1,13 +1,15 @@
 """What the protocol asks of the content that it carries.
 
-Methods of `Source` and `Sink` may block. The protocol calls them only inside jobs, which run off
-the event loop, one at a time and in order. They report trouble by raising an `IdncError` whose
-message a person can act on; it travels to the other end. `Feed` and `Tap` never block.
+Methods of `Source`, `Sink` and `Store` may block. The protocol calls them only inside jobs, which
+run off the event loop, one at a time and in order. They report trouble by raising an `IdncError`
+whose message a person can act on; it travels to the other end. `Feed` and `Tap` never block.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
+
+from blake3 import blake3
 
 from idnc_net.protocol.events import Notice
 
@@ -40,6 +42,46 @@ class Source(Protocol):
         """Release everything, once no call is under way."""
 
 
+class FileSource(Source, Protocol):
+    """A source of known size, which can be read again and in any order."""
+
+    def read_and_digest(self, offset: int, into: memoryview) -> bytes:
+        """Like `read`, but return the BLAKE3 hash. A source that has it anyway overrides this."""
+        self.read(offset, into)
+        return blake3(into).digest()
+
+    def index(self, offset: int, scratch: memoryview) -> bytes:
+        """The hashes of the blocks in as many bytes as `scratch` holds, for `Store.reuse`.
+
+        It is opaque to the protocol, not empty, and no longer than `scratch`.
+        """
+
+
+class Store(Protocol):
+    """What a sink can do besides, if it may be written in any order and keeps older data."""
+
+    def worth_comparing(self, unit: int) -> Sequence[int]:
+        """With the stream cut into units, those where local data may make an index pay."""
+
+    def own_index(self, span: Span) -> bytes:
+        """The index that the sender has for these bytes if our copy is the same; or nothing."""
+
+    def reuse(self, span: Span, index: bytes) -> tuple[Sequence[Span], Sequence[Span]]:
+        """Keep the local blocks that an untrusted index confirms. Returns them, and its zeros."""
+
+    def search(self) -> Sequence[Span]:
+        """After the last `reuse`: look elsewhere for the other blocks, and return those kept."""
+
+    def write_zeros(self, span: Span) -> None:
+        """Like `Sink.write` for verified zeros."""
+
+    def set_aside(self, key: int, data: bytes) -> None:
+        """Keep these bytes out of memory until `take_back`, if there is room for them."""
+
+    def take_back(self, key: int) -> bytes:
+        """What was set aside, or nothing."""
+
+
 @dataclass(frozen=True, slots=True)
 class Holdings:
     """What a receiver has of the stream before any of it is sent, as sorted, disjoint spans."""
@@ -48,6 +90,9 @@ class Holdings:
     """Bytes of files that are up to date. A window wholly inside them is never asked for."""
     staged: Sequence[Span] = ()
     """Bytes left by an interrupted run. They count once the sender's digests confirm them."""
+    holes: Sequence[Span] = ()
+    """Other bytes that the manifest says are zero, and that need no `write`."""
+    store: Store | None = None
 
 
 class Sink(Protocol):
@@ -73,14 +118,17 @@ class Sink(Protocol):
     def notices(self) -> Sequence[Notice]:
         """What the operators of both ends must hear, after `commit` or after a failure."""
 
-    def begin(self, manifest: bytes, size: int | None) -> Holdings:
-        """Check the manifest, which is untrusted, against `size`, and make ready."""
+    def begin(self, manifest: bytes, size: int | None, *, dry_run: bool = False) -> Holdings:
+        """Check the manifest, which is untrusted, against `size`, and make ready.
+
+        In a dry run it and its store keep nothing, and `write` and `commit` are never called.
+        """
 
     def recall(self, offset: int, into: memoryview) -> Sequence[Span]:
-        """Copy settled and staged bytes into `into`. Returns the spans of `into` that it filled."""
+        """Copy held and staged bytes into `into`. Returns the spans of `into` that it filled."""
 
     def write(self, offset: int, data: memoryview) -> None:
-        """Keep verified bytes. Every byte that is not settled is written once, staged or not."""
+        """Keep verified bytes. Every byte that it does not hold yet is written, staged or not."""
 
     def commit(self) -> None:
         """All is written: make it durable and give it its final names."""

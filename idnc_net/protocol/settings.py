@@ -10,6 +10,7 @@ from idnc_net.errors import InputError
 from idnc_net.protocol import limits
 from idnc_net.protocol.options import (
     CodingOptions,
+    DryRunOptions,
     FileOptions,
     PeerOptions,
     SenderOptions,
@@ -40,7 +41,7 @@ class Endpoint:
             raise InputError("the interface's MTU is too small: idnc needs 1280 or more")
 
 
-class SenderSettings(SenderOptions, StartOptions, FileOptions):
+class SenderSettings(SenderOptions, StartOptions, FileOptions, DryRunOptions):
     """Every option that a sender reads, with the encoder looked up."""
 
     encoder: Encoder = field()

@@ -27,7 +27,11 @@ async def test_the_payload_is_hashed_once(tmp_path, monkeypatch):
         hashed.append(len(data))
         return blake3.blake3(data)
 
-    for module in ("content.source.tree", "protocol.sender.supply.stored"):
+    for module in (
+        "content.source.tree",
+        "protocol.sender.supply.stored",
+        "protocol.sender.supply.files",
+    ):
         monkeypatch.setattr(f"idnc_net.{module}.blake3", counting)
     build(tmp_path, {"a": noise(500_000)})
     assert (await transfer(tmp_path / "a", tmp_path / "copy")).ok

@@ -3,22 +3,16 @@
 import logging
 from dataclasses import replace
 
-from idnc_net.protocol.receiver.intake.stored import Files
-from idnc_net.protocol.sender.supply.stored import supply_for
 from idnc_net.protocol.wire.control import Feature
-from tools.simulation.group import SimulatedGroup
-from tools.simulation.memory import MemoryDisk, MemorySource, noise
+from tools.simulation.group import ReleasedFiles, SimulatedGroup
+from tools.simulation.memory import MemoryDisk, MemorySource, noise, supply_for
 
 DATA = noise(50_000)
 
 
-class Released(Files):
-    features = Feature(0)
-
-
 def test_a_receiver_without_a_required_feature_is_told_why_and_named():
     group, disk = SimulatedGroup(), MemoryDisk()
-    new, old = group.add_receiver(), group.add_receiver(takes=Released(disk.sink))
+    new, old = group.add_receiver(), group.add_receiver(takes=ReleasedFiles(disk.sink))
     supply = supply_for(MemorySource(DATA))
     supply.required = Feature.ASSUMED
 

@@ -7,7 +7,7 @@ import pytest
 from idnc_net.channel.link import Link
 from idnc_net.protocol import limits
 from idnc_net.protocol.events import ReceiverChanged, SendStarted
-from idnc_net.protocol.receiver.intake.stored import Files
+from idnc_net.protocol.receiver.intake.files import Files
 from tools.simulation.group import REPORT_PORT, SimulatedGroup
 from tools.simulation.memory import MemoryDisk, MemorySource, noise
 from tools.simulation.tampering import corrupt_unnoticed, keep
@@ -155,16 +155,19 @@ def test_a_restarted_sender_replaces_the_dead_one_at_once():
     assert node.disk.open_sinks == 0
 
 
-def test_only_the_packets_that_a_receiver_lacks_are_sent():
-    group = SimulatedGroup()
-    disk = group.add_receiver().disk
+@pytest.mark.parametrize("released", [False, True])
+def test_only_the_packets_that_a_receiver_lacks_are_sent(released):
+    group, disk = SimulatedGroup(), MemoryDisk()
+    disk.released = released
+    group.add_receiver(disk=disk)
     holes = range(100_000, len(DATA), 400_000)
     disk.committed = DATA
     disk.settled = list(zip([0, *(h + 10 for h in holes)], [*holes, len(DATA)], strict=True))
     result = group.send(DATA, window=4)
     assert result.ok
     assert disk.committed == DATA
-    assert result.packets.data + result.packets.repair == 1 + len(holes)
+    gathered = 1  # Its gaps together fit one packet.
+    assert result.packets.data + result.packets.repair == 1 + (len(holes) if released else gathered)
     (received,) = group.stations[0].results
     assert (received.repaired, received.loss, result.receivers[0].loss) == (0, 0, 0)
 

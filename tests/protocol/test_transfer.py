@@ -9,12 +9,11 @@ from idnc_net.channel.link import Link
 from idnc_net.coding.encoder import Encoder
 from idnc_net.coding.registry import encoder_names, get_encoder
 from idnc_net.protocol.events import FirstPass, RoundPlanned
-from idnc_net.protocol.sender.supply.stored import supply_for
 from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.wire import codec as wire
 from idnc_net.study.block import run_block
 from tools.simulation.group import SimulatedGroup
-from tools.simulation.memory import MemorySource, noise
+from tools.simulation.memory import MemorySource, noise, supply_for
 from tools.simulation.tampering import lose, packets_of
 
 PACKET = 1384

@@ -21,13 +21,13 @@ from idnc_net.api.keys import generate_key
 from idnc_net.coding.registry import get_encoder
 from idnc_net.content.manifest import Columns, Kind
 from idnc_net.net.settings import Network
-from idnc_net.protocol.sender.supply.stored import supply_for
 from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.wire import codec as wire
 from idnc_net.protocol.wire.control import Announce, Poll, Welcome
 from tests.cli.harness import free_tcp_port, wait_until
 from tests.content.trees import build, content, noise, snapshot
 from tools import kills
+from tools.simulation.memory import supply_for
 
 ADDRESS_SPACE = 2 * 2**30
 SECRET = b"the content that nobody may read " * 3000

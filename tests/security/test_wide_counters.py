@@ -9,8 +9,8 @@ from idnc_net.channel.link import Link
 from idnc_net.content.sink.destination import Destination
 from idnc_net.datagrams import MAX_DATAGRAM
 from idnc_net.protocol.layout import packet_size_for
-from idnc_net.protocol.payload import Holdings
-from idnc_net.protocol.receiver.intake.stored import Files
+from idnc_net.protocol.payload import FileSource, Holdings
+from idnc_net.protocol.receiver.intake.files import Files
 from tests.content.trees import build, noise, read, source_of
 from tools.simulation.group import SimulatedGroup
 
@@ -19,11 +19,11 @@ WINDOW_BYTES = WINDOW * packet_size_for(MAX_DATAGRAM, WINDOW, storing=False, sea
 TAIL = noise(20 * WINDOW_BYTES + 1)
 
 
-class Tail:
+class Tail(FileSource):
     """Either end of a stream of which only the last bytes exist."""
 
     manifest, ordered, names, changed_paths = b"manifest", False, (), ()
-    assumed_bytes, notices = 0, ()
+    assumed_bytes, notices, size = 0, (), None
 
     def __init__(self, start: int, data: bytes) -> None:
         self.start, self.size, self.data = start, start + len(data), bytearray(data)
@@ -33,7 +33,7 @@ class Tail:
         into[:] = self.data[offset - self.start :][: len(into)]
         return len(into)
 
-    def begin(self, manifest, size):
+    def begin(self, manifest, size, dry_run):
         return Holdings(settled=[(0, self.start)])
 
     def write(self, offset, data):

@@ -1,5 +1,6 @@
 """A fault simulator: one seed mixes loss, partitions, restarts, late joins, bad disks, addresses
-that change, files that change or vanish, and output that blocks.
+that change, files that change or vanish, and output that blocks. The data may compress or hold
+zeros, and a receiver may have an older version of it or be of the first release.
 
 Faults strike during the first seconds; then the network heals. The invariants:
 - whoever is reported complete, by either end, has exactly what that sender offered, and nobody
@@ -30,6 +31,12 @@ class Trial:
         self.rng = rng = random.Random(seed)
         self.group = SimulatedGroup(seed, key=rng.choice([None, None, bytes(32)]))
         self.data = noise(rng.choice([0, 1, 3000, *[rng.randrange(120_000)] * 7]), seed)
+        if rng.random() < 0.4:
+            self.data = self._spoilt(
+                self.data, lambda n: rng.choice([bytes(n), (b"text " * n)[:n]])
+            )
+        self.has_old = rng.choice([0, 0.6, 1])
+        """The share of receivers that have an older version."""
         self.manifest = noise(rng.choice([10, 10, 20_000]), seed + 1)
         self.chunk = rng.choice([None, None, None, 9000])
         self.settings = {
@@ -39,6 +46,8 @@ class Trial:
             "encoder": rng.choice(["packing"] * 5 + ["arq", "heuristic", "dense", "general"]),
             "feedback": rng.choice(["round"] * 5 + ["slot"]),
             "timeout": TIMEOUT,
+            "whole": rng.random() < 0.1,
+            "compress": rng.choice(["auto", "auto", "off", 5]),
         }
         self.senders = []
         self.offered = {}
@@ -124,6 +133,14 @@ class Trial:
         self.senders.append(sender)
         self.offered[sender] = self.data
 
+    def _spoilt(self, data, filling):
+        data = bytearray(data)
+        for _ in range(self.rng.randint(0, 4) if data else 0):
+            start = self.rng.randrange(len(data))
+            count = min(len(data) - start, self.rng.choice([1, 3000, 40_000]))
+            data[start : start + count] = filling(count)
+        return bytes(data)
+
     def _write_files(self):
         cuts = [0, *sorted(self.rng.randint(0, len(self.data)) for _ in range(2)), len(self.data)]
         self.files = [self.scratch / str(number) for number in range(3)]
@@ -144,10 +161,14 @@ class Trial:
             rate=rng.choice([None] * 7 + [200e3]),
         )
         disk = MemoryDisk(ordered=rng.random() < 0.15)
+        if rng.random() < self.has_old:
+            disk.old = self._spoilt(self.data, rng.randbytes)
+        disk.released = rng.random() < 0.1
         sender = (self.sender_host, REPORT_PORT) if rng.random() < 0.1 else None
         node = self.group.add_receiver(link, disk=disk, timeout=TIMEOUT, sender=sender)
         node.deaf_to_multicast = sender is not None
-        self.log.append(f"{node.machine.endpoint.name}: {link}, ordered {disk.ordered}, {sender}")
+        kind = f"ordered {disk.ordered}, old {disk.old is not None}, released {disk.released}"
+        self.log.append(f"{node.machine.endpoint.name}: {link}, {kind}, {sender}")
         if self.chunk:  # It may be slow to join, and a pipe does not wait.
             self.struck.add(disk)
 

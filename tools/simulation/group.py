@@ -13,16 +13,22 @@ from idnc_net.channel.link import Link
 from idnc_net.coding.registry import get_encoder
 from idnc_net.datagrams import MAX_DATAGRAM, Batch
 from idnc_net.protocol.events import Notice, ReceiveResult
-from idnc_net.protocol.receiver.intake.stored import Files
+from idnc_net.protocol.receiver.intake.files import Files
 from idnc_net.protocol.receiver.machine import Station
 from idnc_net.protocol.sender.machine import Sender
-from idnc_net.protocol.sender.supply.stored import supply_for
 from idnc_net.protocol.settings import Endpoint, SenderSettings, StationSettings
-from tools.simulation.memory import MemoryDisk, MemorySource
+from idnc_net.protocol.wire.control import Feature
+from tools.simulation.memory import MemoryDisk, MemorySource, supply_for
 
 LATENCY = 0.0002
 GROUP_PORT, REPORT_PORT = 7368, 7369
 _MOST_STEPS_AT_ONE_INSTANT = 100_000
+
+
+class ReleasedFiles(Files):
+    """Takes files without any of the features that came after the first release."""
+
+    features = Feature(0)
 
 
 class Node:
@@ -94,7 +100,7 @@ class SimulatedGroup:
         number = len(self.stations)
         if takes is None:
             disk = disk or MemoryDisk()
-            takes = Files(disk.sink)
+            takes = (ReleasedFiles if disk.released else Files)(disk.sink)
             settings.setdefault("place", b"disk")
         endpoint = self._endpoint(f"r{number}", endpoint)
         station = Station(takes, StationSettings(**settings), endpoint, self._fork(), self.now)

@@ -1,9 +1,14 @@
 """Sources and sinks in memory, which hold the protocol to their contracts."""
 
+import copy
 import random
 
+from idnc_net.content import blocks
+from idnc_net.content.manifest import Manifest
 from idnc_net.errors import TransferError
-from idnc_net.protocol.payload import Holdings
+from idnc_net.protocol.payload import FileSource, Holdings
+from idnc_net.protocol.sender.supply.files import FileSupply
+from idnc_net.protocol.sender.supply.pipe import PipeSupply
 from idnc_net.protocol.spans import Spans
 
 
@@ -11,8 +16,26 @@ def noise(size, seed=0):
     return random.Random(seed).randbytes(size)
 
 
-class MemorySource:
+def supply_for(source):
+    return PipeSupply(source) if source.size is None else FileSupply(source)
+
+
+def _blocks_of(span, manifest):
+    """A made-up manifest stands for one file that is the whole stream."""
+    if manifest is None:
+        return blocks.cut([(0, span[0], slice(0, span[1] - span[0]))])
+    return blocks.cut(manifest.pieces(*span))
+
+
+def _index_of(data, span, manifest=None):
+    part, cuts = memoryview(data)[slice(*span)], _blocks_of(span, manifest)
+    return blocks.encode([blocks.entry_of(part[cut]) for cut in cuts], len(part))
+
+
+class MemorySource(FileSource):
     """With `chunk`, a pipe that gives at most so many bytes a read."""
+
+    manifest = size = None
 
     def __init__(self, data, manifest=b"manifest", chunk=None):
         self.data = data
@@ -31,6 +54,10 @@ class MemorySource:
         self.read_so_far += len(part)
         return len(part)
 
+    def index(self, offset, scratch):
+        self.read(offset, scratch)
+        return _index_of(self.data, (offset, offset + len(scratch)))
+
     def interrupt(self):
         pass
 
@@ -38,7 +65,11 @@ class MemorySource:
 class MemoryDisk:
     """Outlives a receiver, as a directory does."""
 
-    def __init__(self, ordered=False, capacity=None):
+    def __init__(self, ordered=False, capacity=None, old=None):
+        self.released = False
+        """Its receiver has none of the features that came after the first release."""
+        self.old = old
+        """An older version, whose blocks are reused where they lie in the same place."""
         self.ordered = ordered
         self.capacity = capacity
         self.committed = None
@@ -72,6 +103,7 @@ class _MemorySink:
         self.assumed_bytes = sum(end - start for start, end in disk.settled)
         self.written = Spans()
         self.size = None
+        self.aside = {}
         self.closed = False
         disk.open_sinks += 1
 
@@ -80,8 +112,12 @@ class _MemorySink:
             self.disk.faults.append(fault)
             raise AssertionError(fault)
 
-    def begin(self, manifest, size):
+    def begin(self, manifest, size, *, dry_run=False):
+        if dry_run:
+            self.disk.open_sinks -= 1
+            self.disk = copy.deepcopy(self.disk)
         disk, self.size = self.disk, size
+        self.entries = Manifest.decode(manifest, size) if manifest.startswith(b"IDNM") else None
         if disk.manifest != manifest or size is None or self.ordered:
             disk.stage, disk.staged = bytearray(), Spans()
         disk.manifest = manifest
@@ -89,7 +125,48 @@ class _MemorySink:
         for start, end in disk.settled:
             disk.stage[start:end] = disk.committed[start:end]
             self.written.add(start, end)
-        return Holdings(disk.settled, tuple(disk.staged))
+        store = None if size is None or self.ordered else self
+        return Holdings(disk.settled, tuple(disk.staged), store=store)
+
+    def worth_comparing(self, unit):
+        similar = Spans(self.disk.staged.bounds)
+        similar.add(0, min(len(self.disk.old or b""), self.size))
+        return [
+            n for n in range(-(-self.size // unit)) if similar.overlaps(n * unit, (n + 1) * unit)
+        ]
+
+    def _own(self):
+        own = bytearray((self.disk.old or b"")[: self.size].ljust(self.size, b"?"))
+        for start, end in self.disk.staged:
+            own[start:end] = self.disk.stage[start:end]
+        return memoryview(own)
+
+    def own_index(self, span):
+        return _index_of(self._own(), span, self.entries)
+
+    def reuse(self, span, index):
+        cuts, own, found, zeros = _blocks_of(span, self.entries), self._own(), [], []
+        for cut, entry in zip(cuts, blocks.decode(index, len(cuts)), strict=False):
+            start, end = span[0] + cut.start, span[0] + cut.stop
+            if entry == blocks.ZERO:
+                zeros.append((start, end))
+                self.write_zeros((start, end))
+            elif entry == blocks.entry_of(own[start:end]):
+                found.append((start, end))
+                self.write(start, own[start:end])
+        return found, zeros
+
+    def search(self):
+        return ()
+
+    def write_zeros(self, span):
+        self.write(span[0], bytes(span[1] - span[0]))
+
+    def set_aside(self, key, data):
+        self.aside[key] = data
+
+    def take_back(self, key):
+        return self.aside.pop(key, b"")
 
     def recall(self, offset, into):
         held = Spans(self.disk.staged.bounds)

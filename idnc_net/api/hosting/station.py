@@ -14,8 +14,8 @@ from idnc_net.errors import InputError
 from idnc_net.net.driver import Driver, drive
 from idnc_net.net.port import Policy
 from idnc_net.protocol.events import ReceiverStatistics
+from idnc_net.protocol.receiver.intake.files import Files
 from idnc_net.protocol.receiver.intake.live import Messages
-from idnc_net.protocol.receiver.intake.stored import Files
 from idnc_net.protocol.receiver.machine import Station
 from idnc_net.protocol.settings import StationSettings
 

@@ -51,8 +51,7 @@ def reading(path: bytes) -> Iterator[int]:
 def read_at(descriptor: int, offset: int, into: memoryview) -> int:
     """Fill `into`, or as much of it as the file holds."""
     file = io.FileIO(descriptor, closefd=False)
-    if offset:
-        file.seek(offset)
+    file.seek(offset)
     done = 0
     while done < len(into) and (count := file.readinto(into[done:])):
         done += count
@@ -63,6 +62,13 @@ def write_all(descriptor: int, data: memoryview | bytes) -> None:
     view = memoryview(data)
     while view:
         view = view[os.write(descriptor, view) :]
+
+
+def write_zeros(descriptor: int, offset: int, count: int, stop: threading.Event) -> None:
+    os.lseek(descriptor, offset, os.SEEK_SET)
+    for done in range(0, count, 2**20):
+        check_running(stop)
+        write_all(descriptor, bytes(min(2**20, count - done)))
 
 
 def digest_of(descriptor: int, stop: threading.Event | None) -> bytes:

@@ -4,6 +4,7 @@ import errno
 import os
 import struct
 import sys
+from collections.abc import Iterator
 from contextlib import suppress
 
 if sys.platform == "win32":
@@ -16,6 +17,8 @@ _RENAME_EXCHANGE = 2
 # The numbers are part of each kernel's interface, but not every Python build has names for them.
 _F_SETPIPE_SZ, _F_GETPIPE_SZ = 1031, 1032
 _F_FULLFSYNC = 51
+_FICLONE = 0x40049409
+_PUNCH_HOLE_AND_KEEP_SIZE = 3
 _DKIOCGETBLOCKSIZE, _DKIOCGETBLOCKCOUNT = 0x40046418, 0x40086419
 
 
@@ -47,6 +50,49 @@ def start_writeback(descriptor: int, offset: int, length: int) -> None:
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):  # A Python build may lack the call.
             os.posix_fadvise(descriptor, offset, length, os.POSIX_FADV_DONTNEED)
+
+
+def holes_in(descriptor: int, size: int) -> Iterator[tuple[int, int]]:
+    """The holes in the first `size` bytes of a file, as far as the system tells of them."""
+    at = 0
+    with suppress(OSError, AttributeError):
+        while (start := os.lseek(descriptor, at, os.SEEK_HOLE)) < size:
+            try:
+                at = min(size, os.lseek(descriptor, start, os.SEEK_DATA))
+            except OSError as error:
+                if error.errno != errno.ENXIO:  # Which means that no data follows.
+                    raise
+                at = size
+            if at <= start:
+                return
+            yield start, at
+
+
+def punch_hole(descriptor: int, offset: int, length: int) -> bool:
+    """Make a range of a file a hole. False where that cannot be done."""
+    return _fallocate(descriptor, _PUNCH_HOLE_AND_KEEP_SIZE, offset, length)
+
+
+def allocate(descriptor: int, offset: int, length: int) -> bool:
+    """Give an unwritten range of a file its room on the disk. False where that cannot be done."""
+    return _fallocate(descriptor, 0, offset, length)
+
+
+def _fallocate(descriptor: int, mode: int, offset: int, length: int) -> bool:
+    try:
+        from ctypes import c_int64
+    except ImportError:
+        return False
+    return _linux_call("fallocate64", descriptor, mode, c_int64(offset), c_int64(length))
+
+
+def clone_file(source: int, target: int) -> bool:
+    """Make an empty file share all the blocks of another. False where there are no reflinks."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            fcntl.ioctl(target, _FICLONE, source)
+            return True
+    return False
 
 
 def widen_pipe(descriptor: int) -> None:

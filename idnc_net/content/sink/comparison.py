@@ -29,6 +29,8 @@ class Comparison:
         self.spans = Spans()
         self.missing = 0
         """Entries that need a new inode."""
+        self.old_sizes: dict[int, int] = {}
+        """For each file that is not up to date, the size of the one that has its name now."""
         self._signatures = array("q", bytes(8 * len(manifest)))
         self._marks = {name for name in stage.names() if name.endswith(_DIFFERS)}
         present = {TOP}
@@ -47,6 +49,8 @@ class Comparison:
                 self.spans.add(manifest.offsets[index], manifest.offsets[index + 1])
             elif kind != Kind.LINK:
                 self.missing += 1
+                if stat.S_ISREG(status.st_mode) and status.st_size:
+                    self.old_sizes[index] = status.st_size
 
     def mark_different(self, index: int) -> None:
         """Stop taking a file as up to date, here and in any run that resumes this stage."""

@@ -15,7 +15,7 @@ from idnc_net.content.fs.directory import NEW_FILE, Directory, is_directory, whe
 from idnc_net.content.fs.files import check_running, write_all
 from idnc_net.content.fs.mounts import syncs_as_a_whole
 from idnc_net.content.fs.names import show
-from idnc_net.content.fs.platform_calls import sync_file
+from idnc_net.content.fs.platform_calls import holes_in, sync_file
 from idnc_net.content.manifest import MODE_BITS, TOP, Kind
 from idnc_net.content.sink.comparison import Comparison
 from idnc_net.content.sink.context import SinkContext
@@ -23,6 +23,7 @@ from idnc_net.content.sink.displaced import Displacement
 from idnc_net.content.sink.obstacles import Obstacles, displaces, is_same_link
 from idnc_net.content.sink.staging import staged_name
 from idnc_net.errors import TransferError
+from idnc_net.protocol.spans import Spans
 
 # Above this many entries one syncfs beats an fsync each. Below, it would wait for others' data.
 _MANY = 32
@@ -223,8 +224,14 @@ class Installation:
             self._set_attributes(self.current, holder, name, copy)  # Private before it has content.
             stage.set_mode(staged, 0o600)
             with stage.opened(staged) as original:
-                while block := os.read(original, 2**20):
-                    write_all(copy, block)
+                size = os.fstat(original).st_size
+                for start, end in Spans.merging(holes_in(original, size)).gaps(0, size):
+                    for descriptor in (original, copy):
+                        os.lseek(descriptor, start, os.SEEK_SET)
+                    while block := os.read(original, min(2**20, end - start)):
+                        write_all(copy, block)
+                        start += len(block)
+                os.ftruncate(copy, size)
             self._set_attributes(self.current, holder, name, copy)
             sync_file(copy)
 

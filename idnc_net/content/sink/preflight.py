@@ -13,7 +13,10 @@ from idnc_net.content.sink.context import SinkContext
 from idnc_net.content.sink.name_check import NameCheck
 from idnc_net.content.sink.obstacles import Volume
 from idnc_net.errors import TransferError
+from idnc_net.protocol.spans import Spans
 from idnc_net.units import format_size
+
+_TRIED_HOLE = 2**18
 
 
 class Preflight:
@@ -24,12 +27,14 @@ class Preflight:
 
     def __init__(self, context: SinkContext) -> None:
         self._context, self._manifest, self._stage = context, context.manifest, context.stage
+        self._keeps_holes = False
 
     def check_volumes(self, volumes: list[Volume]) -> None:
         """Check the names on every volume, and the space on those mounted in the destination."""
         with _scratch(self._stage.directory, self._stage.draft_name) as scratch:
             if scratch:
                 NameCheck(self._context, scratch).run(volumes[0])
+                self._keeps_holes = bool(self._manifest.holes) and _keeps_holes(scratch)
         for volume in volumes[1:]:
             self._check_mount(volume)
 
@@ -51,20 +56,27 @@ class Preflight:
                 NameCheck(self._context, scratch).run(volume)
                 self._check_sizes(scratch, [volume])
 
-    def check_stage(self, volumes: list[Volume], size: int, inodes: int | None) -> None:
-        """Check that `size` more bytes can be staged, removing idle stages if that is enough.
+    def check_stage(
+        self, volumes: list[Volume], at_hand: Spans, inodes: int | None, *, dry_run: bool
+    ) -> None:
+        """Check that what is not `at_hand` can be staged, removing idle stages if that is enough.
 
         `inodes` is None for a resumed transfer, of which it is not known which files exist.
         """
         root, sizes = self._context.directory(TOP), self._manifest.sizes
         room = self._stage.directory.free_space()
+        size = (self._manifest.size or 0) - at_hand.total
         if inodes is not None:
             size = sum(_rounded(sizes[i], room) for volume in volumes for i in volume.written)
+        if self._keeps_holes:
+            size -= sum(b - a for hole in self._manifest.holes for a, b in at_hand.gaps(*hole))
         short = room.size is not None and room.size < size
         if not short or size <= (room.size or 0) + staging.idle_bytes(root):
             with _scratch(self._stage.directory, self._stage.draft_name) as scratch:
                 if scratch:
                     self._check_sizes(scratch, volumes)
+            if short and dry_run:
+                return
             if short:
                 staging.clean(root, 0)
                 room = self._stage.directory.free_space()
@@ -108,6 +120,13 @@ def _scratch(holder: Directory, name: bytes) -> Iterator[Directory | None]:
         except OSError as error:
             if error.errno not in DISK_FULL:
                 raise
+
+
+def _keeps_holes(scratch: Directory) -> bool:
+    with suppress(OSError), scratch.opened(b".hole", NEW_FILE) as descriptor:
+        os.ftruncate(descriptor, _TRIED_HOLE)
+        return 512 * getattr(os.fstat(descriptor), "st_blocks", _TRIED_HOLE) < _TRIED_HOLE
+    return False
 
 
 def _discard(holder: Directory, name: bytes) -> None:

@@ -1,17 +1,15 @@
 """Receives one transfer into a directory."""
 
 import os
-import stat
 import threading
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 
 from blake3 import blake3
 
-from idnc_net.content.fs.directory import DISK_FULL, Directory
-from idnc_net.content.fs.files import check_running, check_size, read_at, write_all
+from idnc_net.content.fs.directory import DISK_FULL
+from idnc_net.content.fs.files import check_size
 from idnc_net.content.fs.names import cause, show
-from idnc_net.content.fs.platform_calls import start_writeback
 from idnc_net.content.manifest import TOP, Manifest
 from idnc_net.content.sink import resume, salvage, staging
 from idnc_net.content.sink.comparison import Comparison
@@ -20,14 +18,14 @@ from idnc_net.content.sink.install import Installation
 from idnc_net.content.sink.location import Location
 from idnc_net.content.sink.obstacles import Obstacles
 from idnc_net.content.sink.preflight import Preflight
-from idnc_net.content.sink.staging import staged_name
+from idnc_net.content.sink.reuse import Reuse
+from idnc_net.content.sink.staged import Place, StagedFiles
 from idnc_net.errors import PeerError, TransferError
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.payload import Holdings, Span
 from idnc_net.protocol.spans import Spans
 
 _MAX_OTHER_STAGES = 3
-_WRITEBACK_BYTES = 2**20
 
 
 class TreeSink:
@@ -51,9 +49,7 @@ class TreeSink:
         self._location, self._path, self._max_size = location, location.path, max_size
         self._interrupted = threading.Event()
         self._held = ExitStack()
-        self._journal: resume.Journal | None = None
-        self._resumable: list[tuple[Directory, Spans]] = []
-        self._written = Spans()
+        self._resumable: list[Place] = []
         self._compared = Spans()
         """Bytes of up-to-date files that a window happened to carry, and that were equal."""
         self._differing: list[int] = []
@@ -61,10 +57,9 @@ class TreeSink:
         self._end = 0
         self._worth_keeping = True
 
-    def begin(self, manifest: bytes, size: int | None) -> Holdings:
+    def begin(self, manifest: bytes, size: int | None, *, dry_run: bool = False) -> Holdings:
         check_size(size or 0, self._max_size)
         self._manifest = entries = Manifest.decode(manifest, size)
-        self._opened = bytearray(len(entries))
         root = self._held.enter_context(self._location.open())
         try:
             self._stage = stage = staging.Stage.claim(root, _layout_key(entries))
@@ -75,30 +70,31 @@ class TreeSink:
             volumes = Obstacles(context).check_all(self._comparison.up_to_date)
             preflight = Preflight(context)
             preflight.check_volumes(volumes)
-            if size is not None:
-                self._find_staged(manifest, size)
-            kept = self._journal.spans if self._journal else Spans()
+            self._files = files = StagedFiles(context, dry_run=dry_run)
+            if size is not None and files.journal is not None:
+                self._find_staged(None if dry_run else manifest, size, files.journal)
+            kept = files.journal.spans if files.journal else Spans()
             at_hand = Spans.merging([*kept, *self._comparison.spans])
-            needed = (size or 0) - at_hand.total
-            preflight.check_stage(volumes, needed, None if kept else self._comparison.missing)
+            inodes = None if kept else self._comparison.missing
+            preflight.check_stage(volumes, at_hand, inodes, dry_run=dry_run)
         except OSError as error:
             raise self._failure(error, TOP) from error
+        store = Reuse(context, self._comparison, files, self._resumable, self._failure)
+        self._held.callback(store.close)
+        if dry_run:
+            self.assumed_bytes = self._comparison.assumed_bytes(Spans())
         staged = Spans.merging(span for _, spans in self._resumable for span in spans)
         up_to_date = self._comparison.spans
+        unverified = [gap for span in staged for gap in up_to_date.gaps(*span)]
         return Holdings(
-            list(up_to_date), [gap for span in staged for gap in up_to_date.gaps(*span)]
+            list(up_to_date), unverified, list(entries.holes), None if size is None else store
         )
 
     def recall(self, offset: int, into: memoryview) -> Sequence[Span]:
-        filled, end = Spans(), offset + len(into)
-        for stage, spans in [(None, self._comparison.spans), *self._resumable]:
-            for held in spans.within(offset, end):
-                for left, right in filled.gaps(held[0] - offset, held[1] - offset):
-                    for index, start, place in self._manifest.pieces(offset + left, offset + right):
-                        at = left + place.start
-                        count = self._read(stage, index, start, into[at : left + place.stop])
-                        filled.add(at, at + count)
-        return list(filled)
+        files = self._files
+        places = [(None, self._comparison.spans), (files.directory, files.written)]
+        filled = files.read([*places, *self._resumable], offset, into)
+        return [(start - offset, end - offset) for start, end in filled]
 
     def write(self, offset: int, data: memoryview) -> None:
         end, size = offset + len(data), self._manifest.size
@@ -112,24 +108,24 @@ class TreeSink:
                 if self._comparison.up_to_date[index]:
                     self._compare(index, start, data[place])
                 if not self._comparison.up_to_date[index]:
-                    check_running(self._interrupted)
-                    self._write(index, start, data[place])
-            if self._journal:
-                self._journal.add(offset, end)
+                    self._files.write(index, start, data[place])
+            self._files.note(offset, end)
         except OSError as error:
             raise self._failure(error, index) from error
-        self._written.add(offset, end)
         self._end = max(self._end, end)
 
     def commit(self) -> None:
         size = self._end if self._manifest.size is None else self._manifest.size
         self._context.confirm()
         self._check_differing()
-        if any(self._comparison.spans.gaps(*gap) for gap in self._written.gaps(0, size)):
+        if any(self._comparison.spans.gaps(*gap) for gap in self._unwritten(0, size)):
             raise TransferError("the transfer ended before all of its bytes had arrived")
         installation = Installation(self._context, self._comparison)
         self._context.close()  # The directory that it holds may have been moved away since.
         try:
+            for index in dict.fromkeys(self._manifest.columns.holes[::3]):
+                if not self._comparison.up_to_date[index]:
+                    self._files.prepare(index)
             installation.run(size)
         except OSError as error:
             raise self._failure(error, installation.current) from error
@@ -151,12 +147,16 @@ class TreeSink:
     def close(self) -> None:
         self._held.close()
 
-    def _find_staged(self, manifest: bytes, size: int) -> None:
-        self._journal = resume.Journal(self._stage.directory, size)
-        if size - self._comparison.spans.total >= salvage.WORTHWHILE_BYTES:
+    def _unwritten(self, start: int, end: int) -> list[Span]:
+        gaps = self._files.written.gaps(start, end)
+        return [part for gap in gaps for part in self._manifest.holes.gaps(*gap)]
+
+    def _find_staged(self, manifest: bytes | None, size: int, journal: resume.Journal) -> None:
+        """With the `manifest`, also take over files from the stages of other transfers."""
+        if manifest and size - self._comparison.spans.total >= salvage.WORTHWHILE_BYTES:
             salvage.save_manifest(self._stage, manifest, size)
-            salvage.take_over_files(self._stage, self._manifest, self._journal)
-        self._resumable.append((self._stage.directory, Spans.merging(self._journal.spans)))
+            salvage.take_over_files(self._stage, self._manifest, journal)
+        self._resumable.append((self._stage.directory, Spans.merging(journal.spans)))
         # A restarted sender's new transfer can begin while the old one still holds its stage.
         for name in self._stage.duplicates()[:_MAX_OTHER_STAGES]:
             with suppress(OSError):
@@ -169,7 +169,7 @@ class TreeSink:
         """Stop taking a file as up to date if these verified bytes are not the ones that it has."""
         base, end = self._manifest.offsets[index], self._manifest.offsets[index + 1]
         ours = bytearray(len(data))
-        if self._read(None, index, start, memoryview(ours)) < len(data):
+        if self._files.read_file(None, index, start, memoryview(ours)) < len(data):
             return  # It cannot be read, so it stays a file that was not compared.
         if ours == data:
             self._compared.add(base + start, base + start + len(data))
@@ -177,57 +177,27 @@ class TreeSink:
         self._comparison.mark_different(index)
         self._differing.append(index)
         # What earlier windows held of it was not staged then. The equal parts can be copied.
-        self._written.remove(base, end)
+        self._files.written.remove(base, end)
         copied = []
         for left, right in self._compared.within(base, end):
             part = memoryview(bytearray(right - left))
-            if self._read(None, index, left - base, part) == len(part):
-                self._write(index, left - base, part)
+            if self._files.read_file(None, index, left - base, part) == len(part):
+                self._files.write(index, left - base, part)
                 copied.append((left, right))
         status = self._context.status(index)
         if status and self._comparison.is_untouched(index, status):
             for span in copied:
-                self._written.add(*span)
+                self._files.written.add(*span)
 
     def _check_differing(self) -> None:
         """Windows that lie wholly inside such a file were not asked for, so it may have gaps."""
         offsets = self._manifest.offsets
-        if short := [i for i in self._differing if self._written.gaps(offsets[i], offsets[i + 1])]:
+        if short := [i for i in self._differing if self._unwritten(offsets[i], offsets[i + 1])]:
             more = f" (and {len(short) - 1:,} more)" if len(short) > 1 else ""
             raise TransferError(
                 f"'{show(self._manifest.path(short[0]))}'{more} has the sender's size and time but "
                 "other content; send again to replace it, with --checksum to find all such files"
             )
-
-    def _read(self, stage: Directory | None, index: int, start: int, into: memoryview) -> int:
-        check_running(self._interrupted)
-        try:
-            file = stage.opened(staged_name(index)) if stage else self._context.opened(index)
-            with file as descriptor:
-                return read_at(descriptor, start, into)
-        except OSError:
-            return 0
-
-    def _write(self, index: int, start: int, data: memoryview) -> None:
-        stage, name, flags = self._stage.directory, staged_name(index), os.O_WRONLY
-        if not self._opened[index]:
-            # Created once only: were it made again after vanishing, it would have holes.
-            flags |= os.O_CREAT
-            self._opened[index] = True
-            if left := stage.status(name):  # By a run that may have died while committing.
-                if stat.S_ISREG(left.st_mode) and left.st_nlink == 1:
-                    stage.set_mode(name, stat.S_IMODE(left.st_mode) | 0o600)
-                else:
-                    stage.remove(name)
-        descriptor = stage.open(name, flags)
-        try:
-            if start:
-                os.lseek(descriptor, start, os.SEEK_SET)
-            write_all(descriptor, data)
-            if len(data) >= _WRITEBACK_BYTES:
-                start_writeback(descriptor, start, len(data))
-        finally:
-            os.close(descriptor)
 
     def _release_stage(self) -> None:
         keep = False

@@ -11,16 +11,18 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 from idnc_net.content.fs import files
 from idnc_net.content.fs.directory import Directory
 from idnc_net.content.fs.files import check_running, reading, stamp
 from idnc_net.content.fs.names import cause, means_staging, show
-from idnc_net.content.fs.platform_calls import device_size
+from idnc_net.content.fs.platform_calls import device_size, holes_in
 from idnc_net.content.manifest import (
     MAX_DEPTH,
     MAX_ENTRIES,
+    MAX_HOLES,
     MAX_NAME,
     MAX_PATH,
     MODE_BITS,
@@ -30,6 +32,7 @@ from idnc_net.content.manifest import (
     too_many_entries,
 )
 from idnc_net.errors import InputError
+from idnc_net.protocol.payload import Span
 
 
 @dataclass
@@ -214,11 +217,15 @@ class TreeScan:
             _check_limits(depth, name, path)
         mode, time, size, target = _permissions(form), status.st_mtime_ns, 0, b""
         children: list[bytes] = []
+        holes: list[Span] = []
         if stat.S_ISREG(form):
             kind, size = Kind.FILE, status.st_size
             if not os.access(origin, os.R_OK):
                 # Opening has the last word: access() ignores capabilities.
                 os.close(os.open(origin, os.O_RDONLY | files.OPEN_FLAGS))
+            if 512 * getattr(status, "st_blocks", size) < size:
+                with reading(origin) as descriptor:
+                    holes += islice(holes_in(descriptor, size), MAX_HOLES)
         elif stat.S_ISDIR(form):
             kind, children = Kind.DIRECTORY, os.listdir(origin)
         elif stat.S_ISLNK(form):
@@ -238,7 +245,9 @@ class TreeScan:
         if len(self.listing) == MAX_ENTRIES:
             raise too_many_entries()
         listing = self.listing
-        listing.columns.add(kind, depth, name, mode=mode, time=time, size=size, target=target)
+        listing.columns.add(
+            kind, depth, name, mode=mode, time=time, size=size, target=target, holes=holes
+        )
         listing.stamps.append(stamp(status) if kind == Kind.FILE else hash((form, time, target)))
         listing.inodes.append(hash(status.st_ino))
         return children

@@ -72,6 +72,7 @@ class Selection:
                 time=snapshot.time if snapshot else entries.times[index],
                 size=snapshot.size if snapshot else entries.sizes[index],
                 target=entries.target(index),
+                holes=() if snapshot else entries.holes_of(index),
             )
             listing.stamps.append(snapshot.stamp if snapshot else scan.stamps[index])
             listing.inodes.append(scan.inodes[index])

@@ -11,20 +11,19 @@ import threading
 from bisect import bisect_left, insort
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import partial
 from pathlib import Path
 
 from blake3 import blake3
 
+from idnc_net.content import blocks
 from idnc_net.content.fs.files import check_running, digest_of, read_at, reading, stamp
 from idnc_net.content.fs.names import cause, show
+from idnc_net.content.fs.platform_calls import holes_in
 from idnc_net.content.manifest import DIGEST_BYTES, Kind, ManifestError
 from idnc_net.content.source.scan import Exclusion, Listing, TreeScan
 from idnc_net.content.source.snapshot import Snapshot
 from idnc_net.errors import InputError, TransferError
 from idnc_net.protocol.payload import Span
-from idnc_net.protocol.sender.supply.stored import FileSupply
-from idnc_net.protocol.sender.window import SentWindow
 from idnc_net.protocol.spans import Spans
 
 MAX_READS = 2**16
@@ -33,6 +32,8 @@ _COMPARISONS = 3
 """How often the same bytes are compared while a file's status goes on changing."""
 _LEARNED_FILES = 50_000
 _CHUNK = 2**20
+_INDEX_BYTES_KEPT = 32 * 2**20
+"""Enough for the index of 25 GiB, so that a receiver that comes later costs no second read."""
 
 
 class ReadLog:
@@ -81,7 +82,7 @@ class FileError(TransferError):
 
 
 class ListedSource:
-    """The `Source` for a listing. Call `encode_manifest` before the protocol gets it.
+    """The `FileSource` for a listing. Call `encode_manifest` before the protocol gets it.
 
     Files in `snapshots` are sent as they were then. `serving` is for a sender that sends every
     change afterwards. It lets a file with a new time pass if the bytes read so far are the same,
@@ -99,6 +100,8 @@ class ListedSource:
         self._stamps, self._inodes = listing.stamps[:], listing.inodes[:]  # As last accepted.
         self._reads = ReadLog()
         self._learned: dict[int, bytes] = {}
+        self._indexes: dict[Span, bytes] = {}
+        self._index_room = _INDEX_BYTES_KEPT
         self._interrupted = threading.Event()
 
     def encode_manifest(self) -> None:
@@ -126,6 +129,17 @@ class ListedSource:
             raise
         return digest
 
+    def index(self, offset: int, scratch: memoryview) -> bytes:
+        """The block index of as many bytes as `scratch` holds. Raises FileError."""
+        span = offset, offset + len(scratch)
+        if (index := self._indexes.get(span)) is None:
+            self.read(offset, scratch)
+            cuts = blocks.cut(self._entries.pieces(*span))
+            index = blocks.encode([blocks.entry_of(scratch[cut]) for cut in cuts], len(scratch))
+            if len(index) <= self._index_room:
+                self._indexes[span], self._index_room = index, self._index_room - len(index)
+        return index
+
     def digest(self, index: int, stop: threading.Event | None) -> bytes:
         """The hash of a whole file as listed, or zeros for another kind. Raises FileError."""
         check_running(stop)
@@ -150,7 +164,8 @@ class ListedSource:
         """Hash files until `stop` is set, so that a later `touch` can be told from a write."""
         with suppress(TransferError):  # Reading will come to the same trouble and report it.
             for index in range(min(len(self._entries), _LEARNED_FILES)):
-                if self._is_watched(index) and not self._entries.digest(index):
+                is_sparse = self._entries.is_sparse(index)  # Hashing it would read its holes.
+                if self._is_watched(index) and not (is_sparse or self._entries.digest(index)):
                     self._learned[index] = self.digest(index, stop)
 
     def compare(self, index: int, compared: set[Span], stop: threading.Event) -> bool | None:
@@ -165,6 +180,8 @@ class ListedSource:
             reads = self._reads_of(index)
             if reads is None:
                 return None
+            if not self._has_its_holes(index):
+                return False
             if not self._read_the_same({s: reads[s] for s in reads.keys() - compared}, stop):
                 return False
             compared.update(reads)
@@ -204,10 +221,27 @@ class ListedSource:
             if snapshot:
                 whole = snapshot.read(descriptor, start, into)
             else:
-                whole = read_at(descriptor, start, into) == len(into)
+                whole = self._read_around_holes(descriptor, index, start, into)
             if not whole:
                 raise self._changed(index)
             return os.fstat(descriptor) if self._is_watched(index) else None
+
+    def _read_around_holes(self, descriptor: int, index: int, start: int, into: memoryview) -> bool:
+        base, holes = self._entries.offsets[index] + start, self._entries.holes
+        for left, right in holes.within(base, base + len(into)):
+            into[left - base : right - base] = bytes(right - left)
+        return all(
+            read_at(descriptor, start + a - base, into[a - base : b - base]) == b - a
+            for a, b in holes.gaps(base, base + len(into))
+        )
+
+    def _has_its_holes(self, index: int) -> bool:
+        """Whether the holes in the manifest are still holes. No read would notice otherwise."""
+        if not (listed := self._entries.holes_of(index)):
+            return True
+        with self._opened(index) as descriptor:
+            holes = Spans.merging(holes_in(descriptor, self._entries.sizes[index]))
+        return not any(holes.gaps(*hole) for hole in listed)
 
     def _accept_or_raise(self, restamped: Mapping[int, os.stat_result]) -> None:
         """Accept the new status of files whose content is the same, or raise."""
@@ -217,6 +251,8 @@ class ListedSource:
             if not stat.S_ISREG(status.st_mode) or status.st_size != self._entries.sizes[index]:
                 raise self._changed(index)
             if known and self._hash_now(index, self._interrupted) != known:
+                raise self._changed(index)
+            if not (known or self._has_its_holes(index)):
                 raise self._changed(index)
             if own is None or not (known or self._may_be_the_same(index, status)):
                 raise self._changed(index)
@@ -242,7 +278,8 @@ class ListedSource:
         return reads and {span: digest for span, digest in reads.items() if span != but}
 
     def _covers(self, reads: Iterable[Span], index: int) -> bool:
-        return not Spans.merging(reads).gaps(*self._entries.offsets[index : index + 2])
+        start, end = self._entries.offsets[index : index + 2]
+        return not Spans.merging([*reads, *self._entries.holes.within(start, end)]).gaps(start, end)
 
     def _read_the_same(self, reads: Mapping[Span, bytes], stop: threading.Event) -> bool:
         for (start, end), digest in reads.items():
@@ -314,15 +351,3 @@ class TreeSource(ListedSource):
             self.encode_manifest()
         except ManifestError as error:
             raise InputError(str(error)) from error
-
-
-class TreeSupply(FileSupply):
-    """Takes each window's digest from the source, so that no byte is hashed twice."""
-
-    _source: ListedSource
-
-    def _load(self, window: SentWindow, offset: int, size: int) -> None:
-        def read() -> tuple[int, bytes]:
-            return size, self._source.read_and_digest(offset, window.rows.reshape(-1).data[:size])
-
-        self._outbox.submit(self, read, partial(self._loaded, window), self._fail)

@@ -21,6 +21,7 @@ from idnc_net.protocol.wire.control import (
     Announce,
     Dismiss,
     End,
+    GapQuery,
     Hello,
     Poll,
     Step,
@@ -31,7 +32,9 @@ from idnc_net.protocol.wire.outbox import Outbox, Throttle
 from idnc_net.protocol.wire.schema import ControlMessage, MalformedError, Vocabulary
 
 log = logging.getLogger(__name__)
-_HEARD: Vocabulary[ControlMessage] = Vocabulary([Announce, Admit, Welcome, Poll, Dismiss, End])
+_HEARD: Vocabulary[ControlMessage] = Vocabulary(
+    [Announce, Admit, Welcome, Poll, GapQuery, Dismiss, End]
+)
 _JOINING = 32
 _REMEMBERED = 256
 _HELLO_EVERY = 0.5

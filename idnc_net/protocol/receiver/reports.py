@@ -9,7 +9,7 @@ from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import Nack, Poll, Reading, Report, Step
 
 _NEED_RANGES = 16
-_FIXED = 200
+_FIXED = 210
 """More than a report takes besides its ranges and nacks."""
 _PER_BOUND, _PER_NACK = 9, 16
 
@@ -18,11 +18,12 @@ def build_reports(
     token: int, intake: Intake, poll: Poll | None, reading: Reading | None
 ) -> list[Report]:
     """The intake's whole state; with a poll, also the NACKs that answer it."""
-    need = intake.need.covering(_NEED_RANGES)
+    need = intake.layout.rounded_up(intake.need, _NEED_RANGES)
     done: tuple[int, ...] = ()
     if poll is not None and len(need) < len(intake.need.bounds):
         # `need` had to be rounded up, so name what is done among the windows in question.
-        done = tuple(Spans.of(q.window for q in poll.ask if q.window not in intake.need).bounds)
+        asked = (intake.layout.needed_as(question.window) for question in poll.ask)
+        done = tuple(Spans.of(index for index in asked if index not in intake.need).bounds)
     first = Report(
         token,
         intake.step,
@@ -33,6 +34,8 @@ def build_reports(
         gained=intake.gained,
         ordered=intake.ordered,
         partial=intake.partial,
+        comparing=intake.comparing,
+        held=intake.size if intake.partial or intake.comparing else 0,
     )
     nacks = [] if poll is None else intake.nacks(poll)
     if not nacks:

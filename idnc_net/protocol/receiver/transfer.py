@@ -17,7 +17,7 @@ from typing import NamedTuple, Protocol
 from idnc_net.datagrams import Address
 from idnc_net.errors import IdncError, PeerError
 from idnc_net.protocol import limits
-from idnc_net.protocol.events import BUFFER_ADVICE, ReceiveResult, ReceiveStarted
+from idnc_net.protocol.events import BUFFER_ADVICE, Notice, ReceiveResult, ReceiveStarted
 from idnc_net.protocol.receiver.contact import Contact
 from idnc_net.protocol.receiver.intake.base import Counters, Intake, Takes
 from idnc_net.protocol.receiver.meter import Meter
@@ -30,6 +30,8 @@ from idnc_net.protocol.wire.control import (
     Announce,
     Dismiss,
     End,
+    Feature,
+    GapQuery,
     Join,
     Poll,
     Report,
@@ -40,6 +42,7 @@ from idnc_net.protocol.wire.control import (
 from idnc_net.protocol.wire.inbox import Run
 from idnc_net.protocol.wire.outbox import Outbox
 from idnc_net.protocol.wire.schema import ControlMessage
+from idnc_net.units import format_size
 
 log = logging.getLogger(__name__)
 _RETRY_FIRST, _RETRY_GROWTH, _HEARTBEAT = 0.03, 1.3, 1.0
@@ -111,6 +114,8 @@ class IncomingTransfer:
         self._meter = Meter(codec.frame_overhead(ipv6=host.endpoint.ipv6))
         self._member = self._latest_poll = -1
         self._poll: Poll | None = None  # The one that is to be answered.
+        self._last_poll: Poll | None = None
+        self._dry_run = False
         self._spread = announce.spread / MICROSECONDS
         self._began = now
         self._speak_at = now + host.rng.random() * self._spread
@@ -149,6 +154,10 @@ class IncomingTransfer:
         elif isinstance(message, Welcome) and message.id == self.id:
             if self.state is State.ADMITTED:
                 self._start(message, now)
+        elif isinstance(message, GapQuery) and message.id == self.id:
+            if self.intake is not None and self.token is not None and self.ending is None:
+                for page in self.intake.handle_query(message):
+                    self._send(Report(self.token, Step.DATA, gaps=page))
         elif isinstance(message, Dismiss) and message.id == self.id:
             why = message.reason or "it had not heard from it for too long"
             self._acknowledged = True
@@ -233,7 +242,8 @@ class IncomingTransfer:
         elif self.intake is not None and self.ending is None:
             self.intake.handle_poll(poll)
             if poll.only is None or self._member in poll.only:
-                self._poll, self._spread = poll, poll.spread / MICROSECONDS
+                self._poll = self._last_poll = poll
+                self._spread = poll.spread / MICROSECONDS
                 self._meter.polled(arrived, now)
                 self._speak_soon(now)
 
@@ -242,7 +252,9 @@ class IncomingTransfer:
         self._enter(State.RECEIVING)
         self._began, self._member, self._speak_at = now, welcome.member, now + _HEARTBEAT
         started = ReceiveStarted(name, sender, self.contact.address[0], welcome.size)
-        host.outbox.events.append(started)
+        self._dry_run = bool(welcome.features & Feature.DRY_RUN)
+        if not self._dry_run:
+            host.outbox.events.append(started)
         try:
             if lacking := welcome.features & ~int(host.takes.features):
                 raise PeerError(f"this transfer needs {describe_features(lacking)}; upgrade idnc")
@@ -256,7 +268,10 @@ class IncomingTransfer:
             self._end(Step.FAILED, intake.failure, now)
         elif intake.step == Step.COMPLETE:
             self._end(Step.COMPLETE, None, now)
-        elif intake.take_news():
+        elif intake.take_new_nack():
+            self._poll = self._poll or self._last_poll
+            self._speak_soon(now)
+        if intake.take_news():
             self._speak_soon(now)
 
     def _watch_sender(self, now: float) -> None:
@@ -346,7 +361,7 @@ class IncomingTransfer:
         if self.ending is not None:
             return
         report = build_last_report(step, reason, self.intake)
-        started = refused or self.state is State.RECEIVING
+        started = (refused or self.state is State.RECEIVING) and not self._dry_run
         self.ending, self._retry = Ending(report, reason, now, timed_out, started), _RETRY_FIRST
         self._enter(State.REPORTING)
         self._acknowledged |= self.token is None
@@ -364,4 +379,9 @@ class IncomingTransfer:
         sender = f"{self.transfer:016x}", self.announce.name, self.contact.address[0]
         ok, seconds = ending.reason is None, now - self._began
         result = ReceiveResult(*sender, ok, ending.reason, 0, seconds, loss=0.0, repaired=0)
-        outbox.events.extend((*intake.notices, intake.describe(result)) if intake else (result,))
+        result = intake.describe(result) if intake else result
+        if not self._dry_run:
+            outbox.events.extend((*(intake.notices if intake else ()), result))
+        elif ok:
+            forecast = f"which would fetch {format_size(result.fetched_bytes)}"
+            outbox.events.append(Notice("dry-run", f"{result.sender} tried a transfer, {forecast}"))

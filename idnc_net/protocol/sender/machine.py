@@ -252,6 +252,7 @@ class Sender:
         elif report.step >= Step.COMPLETE:
             if report.notice is not None:
                 code, note = report.notice
+                code = code if code == "displaced" else "receiver"  # Callers act on our own codes.
                 self.outbox.notice(code, f"{member.name}: {note}", now, about=member.number)
             self._apply(member.take_last_report(report), now)
             self._dismiss(member, control.source, now)
@@ -320,7 +321,12 @@ class Sender:
         self._transmitter.tell(Dismiss(member.join.id, reason), to, now)
 
     def _state_of(self, member: Member) -> ReceiverState:
-        return summary.state_of(member, self._outgoing.layout if self._outgoing else None)
+        layout = self._outgoing.layout if self._outgoing else None
+        return summary.state_of(member, layout, self._payload)
+
+    @property
+    def _payload(self) -> int:
+        return self._supply.supplied if self._supply.size is None else self._supply.size
 
     @property
     def _states(self) -> tuple[ReceiverState, ...]:
@@ -375,7 +381,7 @@ class Sender:
         self._supply.stop()
         self.result = SendResult(
             ok=reason is None,
-            bytes=self._supply.supplied if self._supply.size is None else self._supply.size,
+            bytes=self._payload,
             seconds=now - self._began,
             encoder=self._settings.encoder.name,
             packets=self._transmitter.counts,
@@ -383,4 +389,6 @@ class Sender:
             wire_bytes=self._transmitter.wire_bytes,
             expected=self._settings.receivers,
             reason=reason,
+            saved_bytes=self._supply.saved if self._outgoing else 0,
+            dry_run=self._settings.dry_run,
         )

@@ -15,11 +15,13 @@ from typing import NamedTuple
 from idnc_net.datagrams import Address
 from idnc_net.protocol import limits
 from idnc_net.protocol.events import Status
+from idnc_net.protocol.layout import Layout
 from idnc_net.protocol.spans import ENDLESS, Spans
-from idnc_net.protocol.wire.control import Admit, Join, Report, Step
+from idnc_net.protocol.wire.control import Admit, Feature, Join, Report, Step
 
 log = logging.getLogger(__name__)
 _TOKENS_KEPT = 4
+_NO_FEATURES = Feature(0)
 
 
 class State(Enum):
@@ -80,6 +82,12 @@ class Member:
     """It can store windows only in order."""
     partial: bool = False
     """It holds some of the data already, so ask before sending it a window."""
+    compared: bool = False
+    """It has prepared, and found whatever it can reuse, so it is ready for data."""
+    held: int = 0
+    """Bytes of the stream that it has, if it is `partial`."""
+    uses: Feature = _NO_FEATURES
+    """The features that it has and the transfer offers."""
     local_drops: int = 0
     first_pass_sent: int = 0
     first_pass_lost: int = 0
@@ -95,7 +103,10 @@ class Member:
         """Its state as the public API names it."""
         return _STATUSES[self.state]
 
-    def take_report(self, report: Report, windows: int) -> None:
+    def agree_on(self, offered: Feature) -> None:
+        self.uses = Feature(self.join.features & int(offered))
+
+    def take_report(self, report: Report, layout: Layout) -> None:
         """Note what it says of itself. A window that it no longer needs is an ACK."""
         self.step = max(self.step, report.step)
         self.gained = max(self.gained, report.gained)
@@ -103,10 +114,15 @@ class Member:
         self.partial |= report.partial
         if report.reading is not None:
             self.local_drops = max(self.local_drops, report.reading.local_drops)
+        self.held = max(self.held, report.held)
+        whole = report.need is not None  # Not one of those that only carry more NACKs or gaps.
+        self.compared |= whole and report.step >= Step.DATA and not report.comparing
         if len(self.need.bounds) > limits.MAX_NEED_BOUNDS:
-            self.need = Spans(self.need.covering(limits.MAX_NEED_BOUNDS // 4))
-        self.need.keep_only(Spans((0, windows) if report.need is None else report.need))
-        for start, end in (*Spans(report.done), (windows, ENDLESS)):
+            self.need = Spans(layout.rounded_up(self.need, limits.MAX_NEED_BOUNDS // 8))
+        self.need.keep_only(layout.all_windows(self.uses))
+        if report.need is not None:
+            self.need.keep_only(Spans(report.need))
+        for start, end in Spans(report.done):
             self.need.remove(start, end)
 
     def take_last_report(self, report: Report) -> "Change":

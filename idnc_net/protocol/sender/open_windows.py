@@ -2,7 +2,8 @@
 
 import logging
 import math
-from functools import partial
+import operator
+from functools import partial, reduce
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from idnc_net.coding.encoder import CodingSet, PlanOptions
 from idnc_net.coding.matrix import LossMatrix
 from idnc_net.datagrams import Rows
 from idnc_net.protocol.events import FirstPass, RoundPlanned
-from idnc_net.protocol.layout import BufferPool, Layout
+from idnc_net.protocol.layout import BufferPool, Layout, WindowKind
 from idnc_net.protocol.sender.members import Member
 from idnc_net.protocol.sender.pacing import Transmitter
 from idnc_net.protocol.sender.polling import Poller
@@ -30,6 +31,9 @@ _QUESTIONS_PER_POLL = 12
 _NAMED_PER_POLL = 64
 _WHOLE_WINDOW_FROM = 64
 """A window this long that someone lacks wholly is sent again, since no code is shorter."""
+_SHARING_PATIENCE = 5.0
+"""How long a shared first round waits for members that are still reading their own copy."""
+_TABLE_ROUNDS = 12
 _PLANNING_SECONDS = 0.25
 _INLINE_LOSSES = 8000
 """Up to here a cheap encoder takes a few milliseconds, less than a thread would cost."""
@@ -55,6 +59,8 @@ class OpenWindows:
         """In the order in which they were opened."""
         self.failure: str | None = None
         """Set when the encoder has failed."""
+        self.saved = 0
+        """The bytes of wanted packets, less those of the repairs that carried them."""
         self._members, self._settings, self._poller = members, settings, poller
         self._transfer, self._outbox = transmitter.transfer, transmitter.outbox
         self._pool = BufferPool(layout, layout.in_flight)
@@ -77,7 +83,10 @@ class OpenWindows:
 
     def of_stream(self) -> list[SentWindow]:
         """The open windows that are not the manifest's, oldest first."""
-        return [window for window in self.by_index.values() if not window.of_manifest]
+        return [w for w in self.by_index.values() if w.kind is not WindowKind.MANIFEST]
+
+    def count(self, kind: WindowKind) -> int:
+        return sum(window.kind is kind for window in self.by_index.values())
 
     def open(self, index: int, pending: set[int]) -> SentWindow:
         """Return an empty window that stays open until the `pending` members have it.
@@ -85,30 +94,41 @@ class OpenWindows:
         The manifest's windows get buffers of their own, because all of the pool's may be held by
         data that waits for a member who still lacks the manifest.
         """
-        of_manifest = index < self.layout.manifest_windows
-        rows = self._pool.make() if of_manifest else self._pool.take()
+        kind = self.layout.kind(index)
+        rows = self._pool.make() if kind is WindowKind.MANIFEST else self._pool.take()
         rows[-1] = 0
-        window = SentWindow(index, rows, of_manifest, pending, np.zeros(len(rows), np.intp))
-        if not of_manifest:
+        window = SentWindow(index, index, rows, kind, pending, np.zeros(len(rows), np.intp))
+        if kind is WindowKind.PLAIN:
             window.unmeasured = {n for n in pending if not self._members[n].partial}
             window.fresh = index >= self._fresh
             self._fresh = max(self._fresh, index + 1)
+        elif kind is WindowKind.GATHERED:
+            window.fresh = True
         self.by_index[index] = window
         return window
 
-    def send(self, window: SentWindow) -> None:
-        """Send a filled window uncoded; or only ask, if everyone may hold some of it already."""
-        if not window.of_manifest and all(self._members[n].partial for n in window.pending):
-            window.cursor = window.count
-        unsent, audience = window.count - window.cursor, len(window.pending)
-        log.debug("window %d: %d packets go uncoded to %d", window.index, unsent, audience)
+    def send(self, window: SentWindow, first: int = 0) -> None:
+        """Send a filled window uncoded from packet `first` on, and then ask what is wanted.
+
+        Of a plain window that everyone may hold some of, only the table is sent before asking.
+        """
+        members = (self._members[number] for number in window.pending)
+        if window.kind is WindowKind.PLAIN and all(member.partial for member in members):
+            first = window.table_starts
+        window.cursor = window.skipped = first
+        window.first_round_is_shared = first > 0 and window.kind is not WindowKind.INDEX
+        if window.kind is WindowKind.GATHERED:
+            uncoded = (1 << window.count) - (1 << first)
+            window.first_losses = dict.fromkeys(window.pending, uncoded)
+        unsent, audience = window.count - first, len(window.pending)
+        log.debug("window %d: %d packets go uncoded to %d", window.number, unsent, audience)
         window.resume_sending()
 
     def close(self, window: SentWindow) -> None:
-        log.debug("window %d is closed; %d still lack it", window.index, len(window.pending))
+        log.debug("window %d is closed; %d still lack it", window.number, len(window.pending))
         self._report_first_pass(window)
         del self.by_index[window.index]
-        if not window.of_manifest:
+        if window.kind is not WindowKind.MANIFEST:
             self._pool.give(window.rows)
 
     def release(self, member: Member) -> None:
@@ -135,8 +155,13 @@ class OpenWindows:
     def handle_nacks(self, member: Member, report: Report, now: float) -> None:
         """Note the packets that the member wants, for the round that each window is in."""
         for nack in report.nacks:
-            window = self.by_index.get(nack.window)  # Reports can outlive their window.
-            if window and window.awaits(member.number, report.poll):
+            window = self.by_index.get(self.layout.needed_as(nack.window))
+            # Reports can outlive their window.
+            if (
+                window
+                and window.number == nack.window
+                and window.awaits(member.number, report.poll)
+            ):
                 mask = decode_wants(nack.wants, window.count) if nack.deficit else 0
                 self._measure(window, member, mask)
                 window.take_nack(member.number, mask, nack.deficit, now)
@@ -161,19 +186,24 @@ class OpenWindows:
                     due = self._poller.last_at + self._poller.patience
         return due
 
-    def questions(self, poll: int) -> tuple[tuple[Question, ...], tuple[int, ...] | None]:
-        """What the poll of this number asks, and whom if that is only a few."""
+    def questions(
+        self, poll: int
+    ) -> tuple[tuple[Question, ...], tuple[tuple[int, int], ...], tuple[int, ...] | None]:
+        """What this poll asks, the tables of those windows, and whom it asks if only a few."""
         asking = [window for window in self.by_index.values() if window.phase is Phase.ASKING]
         asking.sort(key=lambda window: (window.asked is not None, not window.waiting))
         del asking[_QUESTIONS_PER_POLL:]
         questions = tuple(window.ask(poll, self._poller.quiet) for window in asking)
         named = set().union(*(window.waiting for window in asking))
-        return questions, tuple(sorted(named)) if len(named) <= _NAMED_PER_POLL else None
+        tables = tuple((window.number, window.table) for window in asking if window.table)
+        return questions, tables, tuple(sorted(named)) if len(named) <= _NAMED_PER_POLL else None
 
     def next_to_send(self) -> SentWindow | None:
         """Repairs go first, then the manifest, then the oldest window."""
         ready = [w for w in self.by_index.values() if w.repairs or w.cursor < w.count]
-        return min(ready, key=lambda w: (not w.repairs, not w.of_manifest), default=None)
+        return min(
+            ready, key=lambda w: (not w.repairs, w.kind != WindowKind.MANIFEST), default=None
+        )
 
     def take(self, window: SentWindow, most: int) -> Rows:
         """Up to `most` datagrams of the window."""
@@ -184,16 +214,39 @@ class OpenWindows:
             return math.inf
         if not window.nacks.keys().isdisjoint(self._outrun) and self.next_to_send() is not None:
             return math.inf
+        if window.first_round_is_shared and not self._table_nacks(window):
+            unheard = window.pending - self._poller.quiet - window.nacks.keys()
+            return window.first_nack_at + _SHARING_PATIENCE if unheard else -math.inf
         if not window.waiting:
             return -math.inf
         return window.first_nack_at + (_RETRIES + 1) * self._poller.patience
 
+    @staticmethod
+    def _table_nacks(window: SentWindow) -> list[tuple[int, tuple[int, int]]]:
+        """The NACKs for a bundle's table alone. Without it a member cannot tell what it holds."""
+        first, rounds_left = window.table_starts, window.table_rounds < _TABLE_ROUNDS
+        if not (window.table and window.first_round_is_shared and rounds_left):
+            return []
+        masks = ((number, mask >> first << first) for number, (mask, _) in window.nacks.items())
+        return sorted((number, (mask, mask.bit_count())) for number, mask in masks if mask)
+
     def _plan(self, window: SentWindow) -> None:
         """Make a loss matrix of the round's NACKs, and have the encoder choose the XORs."""
-        self._report_first_pass(window)
-        nacks = window.end_round()
-        if any(deficit == window.count >= _WHOLE_WINDOW_FROM for _, (_, deficit) in nacks):
-            log.debug("window %d: someone has none of it, so it is sent again", window.index)
+        for_table, nacks = self._table_nacks(window), window.end_round()
+        if for_table:
+            nacks, window.table_rounds = for_table, window.table_rounds + 1
+        else:
+            if window.kind is WindowKind.GATHERED and window.first_losses:
+                for number, (mask, _) in nacks:
+                    window.first_losses[number] |= mask
+            window.first_round_is_shared = False
+            self._report_first_pass(window)
+        least = window.skipped or window.count
+        unsent, window.skipped = (1 << least) - 1, window.skipped if for_table else 0
+        if least >= _WHOLE_WINDOW_FROM and any(
+            deficit >= least and mask & unsent == unsent for _, (mask, deficit) in nacks
+        ):
+            log.debug("window %d: someone has none of it, so all of it is sent", window.number)
             window.cursor = 0
             window.resume_sending()
             return
@@ -212,10 +265,12 @@ class OpenWindows:
         self, window: SentWindow, wants: tuple[tuple[str, int], ...], sets: list[CodingSet]
     ) -> None:
         if self.by_index.get(window.index) is window:
-            log.debug("window %d: %d NACKs take %d repairs", window.index, len(wants), len(sets))
+            log.debug("window %d: %d NACKs take %d repairs", window.number, len(wants), len(sets))
             window.repairs.extend(sets)
             window.resume_sending()
-            if not window.of_manifest:
+            if window.kind in (WindowKind.PLAIN, WindowKind.GATHERED):
+                wanted = reduce(operator.or_, (mask for _, mask in wants)).bit_count()
+                self.saved += max(0, wanted - len(sets)) * self.layout.packet_size
                 number = window.index - self.layout.manifest_windows
                 self._outbox.events.append(RoundPlanned(number, tuple(sets), wants))
 

@@ -67,13 +67,14 @@ class Scheduler:
 
     def _poll(self, now: float, *, routine: bool) -> None:
         number, frontier = self._poller.number + 1, self._supply.frontier
-        ask, only = self._windows.questions(number)
+        ask, tables, only = self._windows.questions(number)
         if routine or only is None or len(only) == len(self._active):
             only, self._told = None, frontier
         poll = Poll(
             number,
-            open=Spans.of(self._windows.by_index).covering(_OPEN_RANGES),
+            open=Spans.of(w.number for w in self._windows.by_index.values()).covering(_OPEN_RANGES),
             ask=ask,
+            tables=tables,
             only=only,
             spread=int(spread_for(len(self._active if only is None else only)) * MICROSECONDS),
             **frontier._asdict(),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from enum import StrEnum
 
+from idnc_net.protocol.layout import WindowKind
 from idnc_net.protocol.options import Slow
 from idnc_net.protocol.sender.members import Change, Member, State
 from idnc_net.protocol.sender.open_windows import OpenWindows
@@ -76,4 +77,7 @@ class Stragglers:
             return set()
         if all(any(number in window.pending for window in windows) for number in served):
             return set()
-        return windows[0].pending & (windows[0].busy | self._poller.quiet)
+        oldest = windows[0]
+        # Comparing and recalling are work that the others have to do as well.
+        excused = oldest.kind is WindowKind.INDEX or oldest.first_round_is_shared
+        return oldest.pending & (self._poller.quiet | (set() if excused else oldest.busy))

@@ -14,18 +14,24 @@ def progress_of(member: Member, layout: Layout | None) -> float:
         return 1.0
     if layout is None or not layout.size:
         return 0.0
+    if member.held:
+        return min(1.0, member.held / layout.size)
     windows = layout.end - layout.manifest_windows
     confirmed = 1 - member.need.count_below(layout.end) / windows
     received = (member.gained * layout.packet_size - layout.manifest) / layout.size
     return min(1.0, max(0.0, confirmed, received))
 
 
-def state_of(member: Member, layout: Layout | None) -> ReceiverState:
-    """The member as the public API shows it."""
+def state_of(member: Member, layout: Layout | None, size: int) -> ReceiverState:
+    """The member as the public API shows it, in a transfer of `size` bytes."""
     last = member.last_report
     assumed: int | None = last.assumed if last else 0
     if member.state is State.COMPLETE and member.partial:
         assumed = assumed if member.join.features & Feature.ASSUMED else None
+    reused: int | None = last.reused if last else 0
+    fetched: int | None = last.fetched if last else 0
+    if member.state is State.COMPLETE and not member.join.features & Feature.BUNDLES:
+        reused, fetched = (None, None) if member.partial else (0, size)
     return ReceiverState(
         name=member.name,
         address=member.address[0],
@@ -37,6 +43,9 @@ def state_of(member: Member, layout: Layout | None) -> ReceiverState:
         local_drops=member.local_drops,
         assumed_bytes=assumed,
         note=last.notice[1] if last and last.notice else None,
+        comparing=member.status == "receiving" and member.step == Step.DATA and not member.compared,
+        reused_bytes=reused,
+        fetched_bytes=fetched,
     )
 
 

@@ -45,7 +45,7 @@ class OutgoingTransfer:
         log.debug("starting with %d receivers: %s", len(active), self.layout)
         self._supply, self._poller, self._transmitter = supply, poller, transmitter
         self._windows = windows = OpenWindows(self.layout, active, settings, poller, transmitter)
-        supply.start(windows, roster, poller, transmitter.outbox)
+        supply.start(settings, windows, roster, poller, transmitter)
         self.scheduler = Scheduler(supply, windows, poller, transmitter, active)
         policy = settings.slow_policy(rewindable=supply.rewindable)
         self._stragglers = Stragglers(policy, active, windows, poller)
@@ -70,11 +70,13 @@ class OutgoingTransfer:
         """Begin or cease to work for a member whose state has changed."""
         self._watchdog.forget(member)
         if member.state is State.SERVED:
+            member.agree_on(self._supply.offered)
             self._supply.include(member)
             return
         if member.state is State.COMPLETE:
             self._windows.handle_acks(member)
         self._windows.release(member)
+        self._supply.exclude(member)
         if member.state is not State.BEHIND:
             self._stragglers.forget(member)
             self._transmitter.controller.forget(member.number)
@@ -90,12 +92,12 @@ class OutgoingTransfer:
             return verdict
         if report.step == member.step == Step.JOINED:
             self.welcome(member, now)
-        member.take_report(report, self.layout.end)
+        member.take_report(report, self.layout)
         if sample := self._poller.handle_report(member.number, report, arrived):
             self._transmitter.controller.handle_sample(member.number, sample, now)
         self._windows.handle_acks(member)
         self._windows.handle_nacks(member, report, now)
-        self._supply.heard_from(member, now)
+        self._supply.heard_from(member, report, now)
         return None
 
     def review(self, elapsed: float, now: float) -> Iterator[Change]:

@@ -26,7 +26,7 @@ class _Clocks:
     stuck: float = 0.0  # It waits for its disk.
     reported_at: float = 0.0
     gained: int = -1
-    progress: tuple[int, int] = (0, 0)
+    progress: tuple[int, ...] = ()
 
 
 class Watchdog:
@@ -92,7 +92,7 @@ class Watchdog:
 
     def _check(self, member: Member, elapsed: float, *, owed: bool, busy: bool) -> str | None:
         clocks, layout = self._clocks[member.number], self._windows.layout
-        progress = member.step, member.need.count_below(layout.end)
+        progress = member.step, member.need.total, member.held
         gained, advanced = member.gained > clocks.gained, progress != clocks.progress
         clocks.gained, clocks.progress = member.gained, progress
         clocks.starved = 0.0 if gained or busy else clocks.starved + elapsed * owed
@@ -102,7 +102,8 @@ class Watchdog:
                 "drops large datagrams; try a lower --mtu"
             )
         allowed = _DISK_PATIENCE * self._timeout
-        if member.step in (Step.PREPARING, Step.COMMITTING):
+        comparing = member.step == Step.DATA and not member.compared
+        if comparing or member.step in (Step.PREPARING, Step.COMMITTING):
             busy = True
             allowed += (layout.size or 0) / _SLOWEST_DISK + layout.manifest / _SLOWEST_MANIFEST
         clocks.stuck = 0.0 if gained or advanced else clocks.stuck + elapsed * busy

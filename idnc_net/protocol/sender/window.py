@@ -14,6 +14,7 @@ import numpy as np
 
 from idnc_net.coding.encoder import CodingSet
 from idnc_net.datagrams import Rows
+from idnc_net.protocol.layout import WindowKind
 from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import Question
 
@@ -32,9 +33,12 @@ class SentWindow:
     """A supply fills it with `filled` or `append`; `OpenWindows` takes it through its rounds."""
 
     index: int
+    """The number by which the members' needs name it."""
+    number: int
+    """The number under which it is sent. It differs if a plain window is sent as a bundle."""
     rows: Rows
     """A packet a row, zero past its length; the last row is all zero."""
-    of_manifest: bool
+    kind: WindowKind
     pending: set[int]
     """The members that it stays open for."""
     sizes: codec.Indices
@@ -42,8 +46,17 @@ class SentWindow:
     count: int = 0
     size: int = 0
     digest: bytes = b""
+    table: int = 0
+    """The length of the table at its end, if it is a bundle."""
+    payload: int = 0
+    """The bytes of the stream or the messages that it stands for."""
     cursor: int = 0
     """The next packet of the uncoded pass."""
+    skipped: int = 0
+    """The uncoded pass left out this many packets at the start, since members may hold them."""
+    first_round_is_shared: bool = False
+    """Its first repairs wait until all members have found what they hold, so that they combine."""
+    table_rounds: int = 0
     repairs: deque[CodingSet] = field(default_factory=deque)
     asked: int | None = None
     """The first poll of this round; answers to earlier ones are out of date."""
@@ -63,6 +76,20 @@ class SentWindow:
     """It was never sent before."""
     first_losses: dict[int, int] = field(default_factory=dict)
 
+    @property
+    def buffer(self) -> memoryview:
+        """Its packets as one run of bytes."""
+        return self.rows[:-1].reshape(-1).data
+
+    @property
+    def table_starts(self) -> int:
+        """The first packet that holds some of the table, or `count` if there is none."""
+        return (self.size - self.table) // self.rows.shape[1] if self.table else self.count
+
+    def fill(self, content: bytes, digest: bytes, table: int = 0) -> None:
+        self.buffer[: len(content)], self.table = content, table
+        self.filled(len(content), digest)
+
     def filled(self, size: int, digest: bytes) -> None:
         """The first `size` bytes of the rows were written in one piece."""
         packet_size = self.rows.shape[1]
@@ -74,7 +101,7 @@ class SentWindow:
     def append(self, packet: bytes) -> None:
         self.rows[self.count].data[:] = packet.ljust(self.rows.shape[1], b"\0")
         self.sizes[self.count] = len(packet)
-        self.size += len(packet)
+        self.size = self.payload = self.size + len(packet)
         self.count += 1
 
     def resume_sending(self) -> None:
@@ -89,7 +116,7 @@ class SentWindow:
             self.asked, self.waiting = poll, self.pending - quiet
         else:
             self.retries += 1
-        return Question(self.index, self.count, self.size, self.digest)
+        return Question(self.number, self.count, self.size, self.digest)
 
     def awaits(self, member: int, poll: int | None) -> bool:
         """Whether a NACK in answer to that poll belongs to the present round."""
@@ -136,7 +163,7 @@ class SentWindow:
         sizes = self.sizes[first : min(first + most, self.count)]
         self.cursor += _alike(sizes)
         payloads = self.rows[first : self.cursor, : sizes[0]]
-        return codec.data_datagrams(transfer, self.index, first, payloads)
+        return codec.data_datagrams(transfer, self.number, first, payloads)
 
     def _take_repairs(self, transfer: int, most: int, *, bitmap: bool) -> Rows:
         """The next planned repairs, as many as are equally long."""
@@ -153,7 +180,7 @@ class SentWindow:
             coded ^= np.bitwise_xor.reduce(words.take(sets[:, column : column + step].T, axis=0))
         payloads = coded.view(np.uint8)[:, : sizes[0]]
         return codec.repair_datagrams(
-            transfer, self.index, sets, payloads, padding=padding, bitmap=bitmap
+            transfer, self.number, sets, payloads, padding=padding, bitmap=bitmap
         )
 
 

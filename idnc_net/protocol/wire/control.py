@@ -32,6 +32,10 @@ _packets = integer(0, limits.MAX_WINDOW)
 _spread = integer(0, MICROSECONDS)
 
 
+def _pair(first: object, second: object) -> tuple[object, object]:
+    return first, second
+
+
 class Step(IntEnum):
     """How far a receiver has come. It only ever rises."""
 
@@ -49,9 +53,19 @@ class Feature(IntFlag):
     """What a receiver can do beyond the first release. A join lists them; a welcome requires."""
 
     ASSUMED = 1  # Its last report says how much it took as up to date without comparing.
+    BUNDLES = 2  # It takes compressed windows, and its last report says what it reused.
+    GAPS = 4  # It tells its gaps and takes gathered windows.
+    INDEX = 8  # It finds blocks in what it has, by their hashes.
+    DRY_RUN = 16  # It can compare without changing anything.
 
 
-_FEATURE_NAMES: dict[int, str] = {Feature.ASSUMED: "a count of the bytes that were not compared"}
+_FEATURE_NAMES: dict[int, str] = {
+    Feature.ASSUMED: "a count of the bytes that were not compared",
+    Feature.BUNDLES: "compression",
+    Feature.GAPS: "a list of its gaps",
+    Feature.INDEX: "block reuse",
+    Feature.DRY_RUN: "a dry run",
+}
 
 
 def describe_features(features: int) -> str:
@@ -76,6 +90,16 @@ class Nack(NamedTuple):
     deficit: int
     """How many useful repairs would complete the window; 0 while the receiver is busy with it."""
     wants: bytes
+
+
+class GapPage(NamedTuple):
+    """All that a receiver lacks of the stream from `start` to `end`."""
+
+    start: int
+    end: int
+    bounds: tuple[int, ...]
+    last: bool
+    """No more pages follow until the sender asks again."""
 
 
 class Reading(NamedTuple):
@@ -142,6 +166,7 @@ class Welcome(ControlMessage):
     first: int = checked(_count, 0)
     expiring: bool = checked(boolean, False)
     features: int = checked(_count, 0)
+    uses: int = checked(_count, 0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -158,6 +183,15 @@ class Poll(ControlMessage):
     mark: int = checked(_count, 0)
     end: int | None = checked(_count, None)
     total: int = checked(_count, 0)
+    tables: tuple[tuple[int, int], ...] = checked(array(record(_pair, _count, integer(1))), ())
+
+
+@dataclass(frozen=True, slots=True)
+class GapQuery(ControlMessage):
+    type: ClassVar[str] = "query-gaps"
+    id: int = checked(_id)
+    start: int = checked(_count)
+    first: int = checked(_count)
 
 
 @dataclass(frozen=True, slots=True)
@@ -179,7 +213,12 @@ class Report(ControlMessage):
     partial: bool = checked(boolean, False)
     reason: str | None = checked(_reason, None)
     assumed: int = checked(_count, 0)
-    notice: tuple[str, str] | None = checked(record(lambda *parts: parts, _name, _reason), None)
+    notice: tuple[str, str] | None = checked(record(_pair, _name, _reason), None)
+    comparing: bool = checked(boolean, False)
+    held: int = checked(_count, 0)
+    gaps: GapPage | None = checked(record(GapPage, _count, _count, bounds, boolean), None)
+    reused: int = checked(_count, 0)
+    fetched: int = checked(_count, 0)
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,18 +2,21 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from idnc_net.coding.decoder import InstantDecoder, make_decoder
 from idnc_net.protocol.events import Notice, ReceiveResult, ReceiveStarted
 from idnc_net.protocol.layout import BufferPool, Layout
+from idnc_net.protocol.payload import Span
 from idnc_net.protocol.spans import Spans
 from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import (
     Announce,
     Feature,
+    GapPage,
+    GapQuery,
     Nack,
     Poll,
     Question,
@@ -41,13 +44,23 @@ class Counters:
 @dataclass(eq=False, slots=True)
 class ReceivedWindow:
     index: int
+    """The number under which it is sent."""
     decoder: InstantDecoder
     question: Question | None = None
     """Its length and digest, once a poll has told them."""
+    table: int = 0
+    """The length of the table at its end, if it is a bundle."""
     full: bool = False
     """Every packet is here, and it is being checked, stored or held back."""
     recalling: bool = False
     recalled: bool = False
+    """The receiver has looked for its packets in local data, or is `recalling` them now."""
+    reused: Sequence[Span] = ()
+    """The bytes of the stream from which it has made packets."""
+
+    @property
+    def content(self) -> memoryview:
+        return self.decoder.rows.reshape(-1).data[: self.question.size if self.question else 0]
 
 
 class Takes(ABC):
@@ -90,9 +103,9 @@ class Intake(ABC):
         self.gained = self.repaired = 0
         self.size = 0
         """Payload bytes that are dealt with."""
-        self.ordered = self.partial = self.closed = False
+        self.ordered = self.partial = self.comparing = self.closed = False
         self.failure: str | None = None
-        self._news = False
+        self._news = self._new_nack = False
         self._windows: dict[int, ReceivedWindow] = {}
         self._counters = counters
         # One to spare: the next window can begin before a poll says that another is closed.
@@ -122,6 +135,18 @@ class Intake(ABC):
         """Whether the sender should get a report now, since there is an ACK or a new step."""
         news, self._news = self._news, False
         return news
+
+    def take_new_nack(self) -> bool:
+        """Whether the last poll should be answered again, since a window is no longer busy."""
+        new, self._new_nack = self._new_nack, False
+        return new
+
+    def wants(self, number: int) -> bool:
+        return self.layout.needed_as(number) in self.need
+
+    def handle_query(self, query: GapQuery) -> Iterable[GapPage]:
+        """The answer to a question about its gaps."""
+        return ()
 
     def handle_run(self, run: Run) -> int:
         """Take data packets or repairs. Returns how many packets they gave."""
@@ -159,12 +184,13 @@ class Intake(ABC):
         self._open = Spans(poll.open)
         if poll.open:
             self._near = poll.open[-1]
+        tables = dict(poll.tables)
         for question in poll.ask:
-            if question.window in self.need:
-                self._validate(question)
+            if self.wants(question.window):
+                self._validate(question, table := tables.get(question.window, 0))
                 window = self._window(question.window)
                 if window is not None and not window.full:
-                    window.question = question
+                    window.question, window.table = question, table
                     self._asked(window)
                     self._check(window)
 
@@ -172,16 +198,15 @@ class Intake(ABC):
         """A NACK for each window that the poll asks about and that is not done."""
         nacks = []
         for index, *_ in poll.ask:
-            if index not in self.need:
+            if not self.wants(index):
                 continue
             window = self._windows.get(index)
             if window is None or window.full or window.recalling or window.question is None:
                 nacks.append(Nack(index, 0, b""))
             else:
-                count = window.question.packets
-                wants = encode_wants(window.decoder.wants(count))
-                nacks.append(Nack(index, window.decoder.need(count), wants))
-                log.debug("window %d: a NACK for %d packets", index, nacks[-1].deficit)
+                mask, deficit = self._wanted(window, window.question.packets)
+                nacks.append(Nack(index, deficit, encode_wants(mask)))
+                log.debug("window %d: a NACK for %d packets", index, deficit)
         return nacks
 
     @abstractmethod
@@ -192,12 +217,16 @@ class Intake(ABC):
     def close(self) -> None:
         """Let go of the content, and set `closed` once that is done."""
 
-    def _validate(self, question: Question) -> None:
+    def _wanted(self, window: ReceivedWindow, count: int) -> tuple[int, int]:
+        """The packets to ask for, as a mask, and how many useful repairs they take."""
+        return window.decoder.wants(count), window.decoder.need(count)
+
+    def _validate(self, question: Question, table: int) -> None:
         if question.packets > self.layout.window:
             raise MalformedError("more packets than a window holds")
 
     @abstractmethod
-    def _accepts(self, index: int) -> bool: ...
+    def _accepts(self, number: int) -> bool: ...
 
     def _asked(self, window: ReceivedWindow) -> None:  # noqa: B027
         """A poll has named the window."""
@@ -213,7 +242,7 @@ class Intake(ABC):
 
     def _window(self, index: int) -> ReceivedWindow | None:
         window = self._windows.get(index)
-        if window is None and index in self.need and self._accepts(index):
+        if window is None and self.wants(index) and self._accepts(index):
             if not self._pool:
                 self._evict()
             if self._pool:
@@ -225,8 +254,11 @@ class Intake(ABC):
         """Give up the oldest unfinished window that the sender has moved on from."""
         for window in self._windows.values():
             if not window.full and window.index not in self._open:
-                self._discard(window)
+                self._give_up(window)
                 return
+
+    def _give_up(self, window: ReceivedWindow) -> None:
+        self._discard(window)
 
     def _check(self, window: ReceivedWindow) -> None:
         question, decoder = window.question, window.decoder
@@ -242,10 +274,11 @@ class Intake(ABC):
 
     def _finish(self, window: ReceivedWindow) -> None:
         self._discard(window)
-        self.need.remove(window.index, window.index + 1)
+        index = self.layout.needed_as(window.index)
+        self.need.remove(index, index + 1)
         self._news = True
         log.debug("window %d is done", window.index)
 
     def _restart(self, window: ReceivedWindow) -> None:
         window.decoder = make_decoder(window.decoder.rows, self.layout.storing)
-        window.full = False
+        window.full, window.reused = False, ()

@@ -90,7 +90,7 @@ class LiveIntake(Intake):
         self._tap.close()
         self.size, self.closed = self._tap.size, True
 
-    def _accepts(self, index: int) -> bool:
+    def _accepts(self, number: int) -> bool:
         return True
 
     def _evict(self) -> None:

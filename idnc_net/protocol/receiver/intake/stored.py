@@ -1,29 +1,27 @@
 """Windows that are checked against their digests and written to a `Sink`."""
 
 import logging
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 from blake3 import blake3
 
-from idnc_net.datagrams import Rows
-from idnc_net.errors import PeerError
 from idnc_net.protocol import limits
-from idnc_net.protocol.discovery.presence import RECEIVER
-from idnc_net.protocol.events import Notice, ReceiveProgress, ReceiveResult, ReceiveStarted
-from idnc_net.protocol.layout import Layout
-from idnc_net.protocol.payload import Holdings, Sink, Span
-from idnc_net.protocol.receiver.intake.base import Counters, Intake, ReceivedWindow, Takes
+from idnc_net.protocol.events import Notice, ReceiveProgress, ReceiveResult
+from idnc_net.protocol.layout import Layout, WindowKind
+from idnc_net.protocol.payload import Holdings, Sink, Span, Store
+from idnc_net.protocol.receiver.intake.base import Counters, Intake, ReceivedWindow
+from idnc_net.protocol.receiver.intake.held import Held, Origin
+from idnc_net.protocol.receiver.intake.window_jobs import Kept, Recall, Target, heard_packets
 from idnc_net.protocol.spans import ENDLESS, Spans
+from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import (
-    FILES,
-    PIPE,
-    Announce,
     Feature,
+    GapPage,
+    GapQuery,
     Poll,
     Question,
     Report,
@@ -37,49 +35,39 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 _FAILURES_IN_A_ROW = 50
 _PROGRESS_EVERY = 0.25
-_RETRY_STANDING = 60.0
-"""After a failure, how long until a sender that never ends is asked again."""
-
-
-@dataclass(frozen=True, slots=True)
-class Files(Takes):
-    """A station's way to take files and pipes."""
-
-    open_sink: Callable[[], Sink]
-    role, contents, features, cancelled = RECEIVER, (FILES, PIPE), Feature.ASSUMED, Step.FAILED
-
-    def capacity(self, *, once: bool) -> int:
-        return 1 if once else limits.MAX_TRANSFERS
-
-    def retry_after(self, announce: Announce, *, started: bool, timed_out: bool) -> float:
-        if timed_out:
-            return math.inf if announce.content == PIPE else 0.0
-        return _RETRY_STANDING if announce.standing else math.inf
-
-    def open(
-        self, started: ReceiveStarted, welcome: Welcome, outbox: Outbox, counters: Counters
-    ) -> Intake:
-        layout = Layout.from_welcome(welcome)
-        if not layout.manifest:
-            raise PeerError("the sender has no manifest")
-        return StoredIntake(started.transfer, layout, self.open_sink(), outbox, counters)
+_WORTH_SETTING_ASIDE = 1 / 16
+_SET_ASIDE_AT_ONCE = 2
+_DATA = (WindowKind.PLAIN, WindowKind.PACKED)
 
 
 class StoredIntake(Intake):
-    """Takes the manifest, lets the sink prepare, takes the stream, and commits."""
+    """Takes the manifest, lets the sink prepare, compares, takes what is missing, and commits.
+
+    Comparing means taking the index windows that the sink's store asks for. Whatever kind of window
+    brings bytes, they are added to `_held`, and a plain window that is wholly held is done.
+    """
 
     def __init__(
-        self, name: str, layout: Layout, sink: Sink, outbox: Outbox, counters: Counters
+        self,
+        name: str,
+        layout: Layout,
+        welcome: Welcome,
+        sink: Sink,
+        outbox: Outbox,
+        counters: Counters,
     ) -> None:
         super().__init__(layout, 0, counters)
-        self.step = Step.MANIFEST
+        self.step, self.need = Step.MANIFEST, layout.all_windows(welcome.uses)
+        self.ordered = sink.ordered or layout.size is None
         self._name, self._sink, self._outbox = name, sink, outbox
-        self.ordered = self._sink.ordered or layout.size is None
+        self._uses, self._dry_run = welcome.uses, bool(welcome.features & Feature.DRY_RUN)
+        self._store: Store | None = None
         self._manifest: dict[int, bytes] = {}
-        self._local = Spans()  # Windows of which the destination holds some bytes.
-        self._storing = False
-        self._failures = 0
-        self._closing = False
+        self._held = Held()
+        self._local = Spans()  # Bytes that the sink can recall, verified or not.
+        self._aside: set[int] = set()  # Windows of which the store has some packets.
+        self._setting_aside = self._failures = 0
+        self._queried = self._storing = self._searching = self._closing = False
         self._progress_at: float | None = None
 
     @property
@@ -91,23 +79,40 @@ class StoredIntake(Intake):
         if self.layout.size is None and poll.end is not None:
             self.need.remove(max(poll.end, self.layout.manifest_windows), ENDLESS)
             self._go_on()
+        for window in self._windows.values():
+            # The sender has gone on without us. Have it ask before it sends that window again.
+            self.partial |= window.index not in self._open and self._is_worth_keeping(window)
+
+    def handle_query(self, query: GapQuery) -> Iterable[GapPage]:
+        first, _ = self.layout.numbers(WindowKind.GATHERED)
+        if self.step != Step.DATA or self.comparing or not self.need.overlaps(first, ENDLESS):
+            return ()
+        self._queried = True
+        self.need.remove(first, query.first)
+        self._go_on()
+        return self._held.gap_pages(query.start, self.layout.size or 0)
 
     def advance(self, now: float) -> None:
-        if self._progress_at is None:
+        if self._progress_at is None or self._dry_run:
             self._progress_at = now
         elif now >= self._progress_at + _PROGRESS_EVERY:
             self._progress_at, size = now, self.layout.size
             done = max(self.size, min(self.gained * self.layout.packet_size, size or 0))
-            self._outbox.events.append(ReceiveProgress(self._name, size, done, self.loss))
+            progress = ReceiveProgress(self._name, size, done, self.loss, self.comparing)
+            self._outbox.events.append(progress)
 
     def finish_report(self, report: Report) -> Report:
         if notices := self.notices:
             message = limits.fit_reason("; ".join(each.message for each in notices)) or ""
             report = replace(report, notice=(notices[0].code, message))
-        return replace(report, assumed=self._sink.assumed_bytes * (self.step == Step.COMPLETE))
+        if self.step != Step.COMPLETE:
+            return report
+        reused, fetched = self._reused_and_fetched
+        return replace(report, assumed=self._sink.assumed_bytes, reused=reused, fetched=fetched)
 
     def describe(self, result: ReceiveResult) -> ReceiveResult:
-        result, sink = super().describe(result), self._sink
+        (reused, fetched), sink = self._reused_and_fetched, self._sink
+        result = replace(super().describe(result), reused_bytes=reused, fetched_bytes=fetched)
         if self.step != Step.COMPLETE:
             return result
         paths = tuple(sink.changed_paths)
@@ -122,19 +127,11 @@ class StoredIntake(Intake):
         self._sink.interrupt()
         self._outbox.submit(self, self._sink.close, closed, closed)
 
-    def _validate(self, question: Question) -> None:
-        super()._validate(question)
-        span = self.layout.span(question.window)
-        if question.packets != self.layout.packets_in(question.size) or (
-            span is not None and question.size != span[1] - span[0]
-        ):
-            raise MalformedError("a window of the wrong length")
-
-    def _accepts(self, index: int) -> bool:
-        if self.step == Step.MANIFEST:
-            return index < self.layout.manifest_windows
-        within_reach = not self.ordered or index < self.need.bounds[0] + self.layout.in_flight
-        return self.step == Step.DATA and within_reach
+    @property
+    def _reused_and_fetched(self) -> tuple[int, int]:
+        counts = self._held.counts
+        forecast = (self.layout.size or 0) - self.size if self._dry_run else 0
+        return counts[Origin.REUSED], counts[Origin.FETCHED] + forecast
 
     def _submit(self, work: Callable[[], T], done: Callable[[T], None]) -> None:
         def unless_closing(value: T) -> None:
@@ -146,111 +143,255 @@ class StoredIntake(Intake):
     def _fail(self, reason: str) -> None:
         self.failure = self.failure or reason
 
-    def _asked(self, window: ReceivedWindow) -> None:
-        span = self.layout.span(window.index)
-        if span is None or window.recalled or window.index not in self._local:
-            return
-        window.recalling = window.recalled = True
-
-        def recall() -> tuple[Rows, Sequence[Span]]:
-            rows, size = self._pool.make(), span[1] - span[0]
-            rows[self.layout.packets_in(size) - 1] = 0
-            return rows, self._sink.recall(span[0], rows.reshape(-1).data[:size])
-
-        self._submit(recall, partial(self._recalled, window, span[1] - span[0]))
-
-    def _recalled(
-        self, window: ReceivedWindow, size: int, outcome: tuple[Rows, Sequence[Span]]
-    ) -> None:
-        window.recalling = False
-        if self._windows.get(window.index) is not window or window.full:
-            return
-        rows, filled = outcome
-        for first, last in _whole_units(filled, self.layout.packet_size, size):
-            window.decoder.add_packets(np.arange(first, last), rows[first:last])
-        self._check(window)
-
-    def _take_window(self, window: ReceivedWindow) -> None:
-        if self.ordered and self.step == Step.DATA:
-            self._go_on()
-        else:
-            self._store(window)
-
-    def _store(self, window: ReceivedWindow) -> None:
-        assert window.question is not None
-        digest, is_manifest = window.question.digest, self.step == Step.MANIFEST
-        content = window.decoder.rows.reshape(-1).data[: window.question.size]
-        offset, _ = self.layout.span(window.index) or (self.size, 0)
-
-        def store() -> bool:
-            intact = blake3(content).digest() == digest
-            if intact and not is_manifest:
-                self._sink.write(offset, content)
-            return intact
-
-        self._storing = True
-        self._submit(store, partial(self._stored, window, content))
-
-    def _stored(self, window: ReceivedWindow, content: memoryview, intact: bool) -> None:
-        self._storing = False
-        if not intact:
-            log.debug("window %d fails its digest, so it is wanted again", window.index)
-            self._restart(window)
-            self._counters.digest_failures += 1
-            # Stale bytes from the destination's own disk say nothing about the link.
-            self._failures += window.index not in self._local
-            self._local.remove(window.index, window.index + 1)
-            if self._failures >= _FAILURES_IN_A_ROW:
-                reason = f"{self._failures} windows in a row failed their digest"
-                self._fail(f"{reason}: the link or this host corrupts too much")
-            return
-        self._failures = 0
-        if self.step == Step.MANIFEST:
-            self._manifest[window.index] = bytes(content)
-        else:
-            self.size += len(content)
-        self._finish(window)
-        self._go_on()
+    # The steps of a transfer.
 
     def _go_on(self) -> None:
         """Start whatever can be done next."""
-        if self.step == Step.MANIFEST and not self.need.overlaps(0, self.layout.manifest_windows):
+        layout, need = self.layout, self.need
+        if self.step == Step.MANIFEST and not need.overlaps(0, layout.manifest_windows):
             self.step = Step.PREPARING
             manifest = b"".join(part for _, part in sorted(self._manifest.items()))
             self._manifest.clear()
-            self._submit(partial(self._sink.begin, manifest, self.layout.size), self._prepared)
-        elif self.step == Step.DATA and not self.need:
-            self.step = Step.COMMITTING
+            self._submit(partial(self._prepare, manifest), self._prepared)
+        elif self.step != Step.DATA:
+            return
+        elif self.comparing and self._store is not None:
+            if not (self._searching or need.overlaps(*layout.numbers(WindowKind.INDEX))):
+                self._searching = True
+                self._submit(self._store.search, self._compared)
+        elif self._dry_run:
+            self.step = Step.DATA if need.overlaps(layout.end, ENDLESS) else Step.COMPLETE
+        elif not need.overlaps(0, layout.end):
+            self.step, self.need = Step.COMMITTING, Spans()
             self._submit(self._sink.commit, self._committed)
-        elif self.step == Step.DATA and self.ordered and not self._storing:
-            window = self._windows.get(self.need.bounds[0])
-            if window is not None and window.full:
-                self._store(window)
+        elif self.ordered and not self._storing:
+            for window in self._forms_of(need.bounds[0]):
+                if window.full:
+                    self._keep(window)
 
-    def _prepared(self, holdings: Holdings) -> None:
-        layout = self.layout
-        base, unit = layout.manifest_windows, layout.window_bytes
-        for first, last in _whole_units(holdings.settled, unit, layout.size or 0):
-            self.need.remove(base + first, base + last)
-            self.size += min(last * unit, layout.size or 0) - first * unit
-        for start, end in (*holdings.settled, *holdings.staged):
-            self._local.add(base + start // unit, base + -(-end // unit))
-        self.partial = bool(self._local)
-        self.step = Step.DATA
-        self._news = True
+    def _prepare(self, manifest: bytes) -> tuple[Holdings, Sequence[int]]:
+        holdings = self._sink.begin(manifest, self.layout.size, dry_run=self._dry_run)
+        if holdings.store is None or not self._uses & Feature.INDEX:
+            return holdings, ()
+        return holdings, holdings.store.worth_comparing(self.layout.window_bytes)
+
+    def _prepared(self, outcome: tuple[Holdings, Sequence[int]]) -> None:
+        holdings, units = outcome
+        self._store, self._local = holdings.store, Spans.merging(holdings.staged)
+        self._hold([(holdings.settled, Origin.REUSED), (holdings.holes, Origin.ZEROS)])
+        first, end = self.layout.numbers(WindowKind.INDEX)
+        for span in Spans.of(first + unit for unit in units).gaps(first, end):
+            self.need.remove(*span)
+        self.step, self.comparing = Step.DATA, self.need.overlaps(first, end)
+        if self.comparing:
+            log.debug("comparing %d windows with what is here", len(units))
+            self._news = True
+        else:
+            self._compared(())
+
+    def _compared(self, found: Sequence[Span]) -> None:
+        self._hold([(found, Origin.REUSED)])
+        reused = self._held.counts[Origin.REUSED]
+        log.debug("%d bytes are here already", reused)
+        self.comparing, self._news = False, True
+        self.partial = bool(reused or self._local)
+        if not self._dry_run and (not reused or self._store is None):
+            self.need.remove(*self.layout.numbers(WindowKind.GATHERED))
         self._go_on()
 
     def _committed(self, _: None) -> None:
         self.step = Step.COMPLETE
 
+    def _hold(self, kept: Kept) -> None:
+        """Note bytes that the sink has for good, and stop wanting the windows that they fill."""
+        layout = self.layout
+        for spans, origin in kept:
+            self._held.add(spans, origin)
+            for start, end in spans if layout.size is not None else ():
+                if origin is Origin.REUSED or self.partial:
+                    self._local.add(start, end)
+                unit = layout.window_bytes
+                for span in self._held.spans.within(start - start % unit, end + -end % unit):
+                    self.need.remove(*layout.windows_within(*span))
+        self.size = self._held.total
+        for window in list(self._windows.values()):
+            if not window.full and not self.wants(window.index):
+                self._discard(window)
 
-def _whole_units(spans: Sequence[Span], unit: int, total: int) -> list[Span]:
-    """The ranges of units that the spans cover wholly; the unit that ends at `total` is short."""
-    merged: list[list[int]] = []
-    for start, end in spans:
-        if merged and merged[-1][1] == start:
-            merged[-1][1] = end
+    # Which windows are taken.
+
+    def _validate(self, question: Question, table: int) -> None:
+        super()._validate(question, table)
+        layout, kind = self.layout, self.layout.kind(question.window)
+        span, size = layout.span(question.window), question.size
+        is_bundle = kind in (WindowKind.PACKED, WindowKind.GATHERED)
+        may_be_bundle = is_bundle or (kind is WindowKind.PLAIN and span is None)
+        if question.packets != layout.packets_in(size) or (
+            kind <= WindowKind.PLAIN and span is not None and size != span[1] - span[0]
+        ):
+            raise MalformedError("a window of the wrong length")
+        if table > size * may_be_bundle or (is_bundle and not table):
+            raise MalformedError("a table that does not fit its window")
+
+    def _accepts(self, number: int) -> bool:
+        kind, index = self.layout.kind(number), self.layout.needed_as(number)
+        if self.step != Step.DATA:
+            return self.step == Step.MANIFEST and kind is WindowKind.MANIFEST
+        if kind is WindowKind.INDEX or self.comparing or self._dry_run:
+            return kind is WindowKind.INDEX
+        if kind is WindowKind.GATHERED:
+            return self._queried
+        if self.ordered and index >= self.need.bounds[0] + self.layout.in_flight:
+            return False
+        return not any(window.full for window in self._forms_of(index))
+
+    def _forms_of(self, index: int) -> list[ReceivedWindow]:
+        """What there is of a plain window, as it is or packed."""
+        numbers = {index, self.layout.packed(index)}
+        return [self._windows[number] for number in numbers if number in self._windows]
+
+    def _is_worth_keeping(self, window: ReceivedWindow) -> bool:
+        if self._store is None or window.full or self.layout.kind(window.index) not in _DATA:
+            return False
+        packets = window.question.packets if window.question else self.layout.window
+        return window.decoder.held >= _WORTH_SETTING_ASIDE * packets
+
+    def _give_up(self, window: ReceivedWindow) -> None:
+        def done(_: None) -> None:
+            self._setting_aside -= 1
+
+        has_room = self._setting_aside < _SET_ASIDE_AT_ONCE
+        if self._store is not None and has_room and self._is_worth_keeping(window):
+            self._aside.add(window.index)
+            self._setting_aside, self.partial = self._setting_aside + 1, True
+            packets = heard_packets(window.decoder.have, window.decoder.rows)
+            self._submit(partial(self._store.set_aside, window.index, packets), done)
+        super()._give_up(window)
+
+    # Packets that are made from local data.
+
+    def _asked(self, window: ReceivedWindow) -> None:
+        question, store = window.question, self._store
+        if question is None or window.recalled or not window.decoder.need(question.packets):
+            return
+        number, layout, steps = window.index, self.layout, list[Callable[[Recall], None]]()
+        kind, span = layout.kind(number), layout.span(number)
+        if kind is WindowKind.INDEX and store is not None and span is not None:
+            steps.append(partial(Recall.index, store=store, span=span))
+        elif self._may_hold_some(window) and not window.table and span is not None:
+            steps.append(partial(Recall.plain, sink=self._sink, offset=span[0]))
+        elif self._may_hold_some(window):
+            if self._lacks_of_table(window):
+                return
+            table = bytes(window.content[-window.table :])
+            copies = Spans(self._held.spans.bounds), Spans(self._local.bounds)
+            steps.append(lambda recall: recall.frames(self._sink, table, layout, *copies))
+        if number in self._aside and store is not None:
+            self._aside.remove(number)
+            steps.append(lambda recall: recall.set_aside_earlier(store.take_back(number)))
+
+        def work() -> Recall:
+            recall = Recall(question, self._pool.make())
+            for step in steps:
+                step(recall)
+            return recall
+
+        if steps:
+            window.recalling = window.recalled = True
+            self._submit(work, partial(self._recalled, window))
+
+    def _take_packets(self, window: ReceivedWindow, packets: codec.Indices) -> None:
+        if window.table:  # They may be the last of its table.
+            self._asked(window)
+
+    def _may_hold_some(self, window: ReceivedWindow) -> bool:
+        kind, span = self.layout.kind(window.index), self.layout.span(window.index)
+        if kind in _DATA and span is not None:
+            return self._local.overlaps(*span)
+        return kind is WindowKind.GATHERED
+
+    def _lacks_of_table(self, window: ReceivedWindow) -> int:
+        """The packets with the window's table that are missing, as a mask."""
+        assert window.question is not None
+        first = (window.question.size - window.table) // self.layout.packet_size
+        return window.decoder.wants(window.question.packets) >> first << first
+
+    def _wanted(self, window: ReceivedWindow, count: int) -> tuple[int, int]:
+        waits = window.table and not window.recalled and self._may_hold_some(window)
+        if waits and (mask := self._lacks_of_table(window)):
+            return mask, mask.bit_count()
+        return super()._wanted(window, count)
+
+    def _recalled(self, window: ReceivedWindow, recall: Recall) -> None:
+        window.recalling = False
+        if self._windows.get(window.index) is not window or window.full:
+            return
+        if recall.useless and self.layout.kind(window.index) is WindowKind.GATHERED:
+            self._finish(window)
+            return
+        window.reused = recall.extents
+        for first, last in recall.packets:
+            window.decoder.add_packets(np.arange(first, last), recall.rows[first:last])
+        self._check(window)
+        self._new_nack |= not window.full
+
+    # Full windows.
+
+    def _take_window(self, window: ReceivedWindow) -> None:
+        if not self.wants(window.index):
+            self._discard(window)
+        elif self.ordered and self.step == Step.DATA:
+            self._go_on()
         else:
-            merged.append([start, end])
-    ranges = [(-(-a // unit), -(-b // unit) if b == total else b // unit) for a, b in merged]
-    return [(first, last) for first, last in ranges if first < last]
+            self._keep(window)
+
+    def _keep(self, window: ReceivedWindow) -> None:
+        """Verify a full window, and hand its bytes to whatever they are for."""
+        assert window.question is not None
+        content, digest, table = window.content, window.question.digest, window.table
+        kind, span = self.layout.kind(window.index), self.layout.span(window.index)
+        if span is None and kind is WindowKind.PLAIN:
+            span = self.size, self.size  # A pipe's window starts where the last one ended.
+        held = Spans(self._held.spans.bounds if table else ())
+
+        def work() -> Kept | None:
+            if blake3(content).digest() != digest:
+                return None
+            if table:
+                target = Target(self._sink, self._store, self.layout)
+                return target.store_bundle(content, table, span, held)
+            if kind is WindowKind.INDEX and self._store and span:
+                found, zeros = self._store.reuse(span, bytes(content))
+                return [(found, Origin.REUSED), (zeros, Origin.ZEROS)]
+            if kind is WindowKind.PLAIN and span:
+                self._sink.write(span[0], content)
+                return [([(span[0], span[0] + len(content))], Origin.FETCHED)]
+            return []
+
+        self._storing = True
+        self._submit(work, partial(self._kept, window))
+
+    def _kept(self, window: ReceivedWindow, kept: Kept | None) -> None:
+        self._storing = False
+        if kept is None:
+            self._refuse(window)
+            return
+        self._failures = 0
+        if self.step == Step.MANIFEST:
+            self._manifest[window.index] = bytes(window.content)
+        self._finish(window)
+        self._hold([(window.reused, Origin.REUSED), *kept])
+        self._go_on()
+
+    def _refuse(self, window: ReceivedWindow) -> None:
+        """Want all of a window again, without trusting local data for it a second time."""
+        log.debug("window %d fails its digest, so it is wanted again", window.index)
+        self._counters.digest_failures += 1
+        self._failures += not window.reused  # Stale local bytes say nothing about the link.
+        for span in window.reused:
+            self._local.remove(*span)
+        window.recalled |= self._may_hold_some(window)
+        self._restart(window)
+        if self._failures >= _FAILURES_IN_A_ROW:
+            reason = f"{self._failures} windows in a row failed their digest"
+            self._fail(f"{reason}: the link or this host corrupts too much")

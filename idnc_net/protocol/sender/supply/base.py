@@ -6,10 +6,10 @@ from typing import ClassVar, NamedTuple
 
 from idnc_net.protocol.sender.members import Member, Roster
 from idnc_net.protocol.sender.open_windows import OpenWindows
+from idnc_net.protocol.sender.pacing import Transmitter
 from idnc_net.protocol.sender.polling import Poller
 from idnc_net.protocol.settings import SenderSettings
-from idnc_net.protocol.wire.control import Feature, Welcome
-from idnc_net.protocol.wire.outbox import Outbox
+from idnc_net.protocol.wire.control import Feature, Report, Welcome
 
 
 class Frontier(NamedTuple):
@@ -35,6 +35,8 @@ class Supply(ABC):
     """Members come and go as they like, and there need not be any."""
     required = Feature(0)
     """A receiver that lacks one of these is refused."""
+    offered = Feature(0)
+    """These are used with the receivers that have them."""
     manifest_size = 0
 
     def __init__(self, size: int | None) -> None:
@@ -48,9 +50,21 @@ class Supply(ABC):
     def shape(self, settings: SenderSettings, packet_size: int, audience: int) -> tuple[int, int]:
         """Packets in a window, and windows in flight, for that many receivers at the start."""
 
-    def start(self, windows: OpenWindows, roster: Roster, poller: Poller, outbox: Outbox) -> None:
-        self._windows, self._layout, self._outbox = windows, windows.layout, outbox
+    def start(
+        self,
+        settings: SenderSettings,
+        windows: OpenWindows,
+        roster: Roster,
+        poller: Poller,
+        transmitter: Transmitter,
+    ) -> None:
+        self._windows, self._layout, self._outbox = windows, windows.layout, transmitter.outbox
         self._roster, self._active, self._poller = roster, roster.active, poller
+        self._transmitter = transmitter
+        self._begin(settings)
+
+    def _begin(self, settings: SenderSettings) -> None:  # noqa: B027
+        """Make whatever needs the layout."""
 
     def refusal(self) -> str | None:
         """Why a receiver that joins now cannot be served."""
@@ -58,13 +72,16 @@ class Supply(ABC):
 
     def welcome(self, member: Member) -> Welcome:
         """What a member must know to take the windows."""
-        return self._layout.welcome(member.join.id, member.number, self.required)
+        return self._layout.welcome(member.join.id, member.number, self.required, member.uses)
 
     @abstractmethod
     def include(self, member: Member) -> None:
         """Serve this member from now on."""
 
-    def heard_from(self, member: Member, now: float) -> None:  # noqa: B027
+    def exclude(self, member: Member) -> None:  # noqa: B027
+        """Serve this member no longer, for now or for good."""
+
+    def heard_from(self, member: Member, report: Report, now: float) -> None:  # noqa: B027
         """Its step or its need may have changed."""
 
     @abstractmethod
@@ -82,7 +99,12 @@ class Supply(ABC):
     @property
     def done(self) -> int:
         """Payload bytes that the members being served have, at the least."""
-        return self.supplied - sum(window.size for window in self._windows.of_stream())
+        return self.supplied - sum(window.payload for window in self._windows.of_stream())
+
+    @property
+    def saved(self) -> int:
+        """The bytes that coding has saved."""
+        return self._windows.saved
 
     @property
     def next_deadline(self) -> float:

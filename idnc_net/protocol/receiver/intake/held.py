@@ -1,0 +1,47 @@
+"""Which bytes of a stream a receiver holds, where they came from, and what is still missing."""
+
+from collections.abc import Iterable, Iterator
+from enum import Enum, auto
+
+from idnc_net.protocol.payload import Span
+from idnc_net.protocol.spans import Spans
+from idnc_net.protocol.wire.control import GapPage
+
+_BOUNDS_PER_PAGE, _PAGES_PER_QUERY = 100, 8
+
+
+class Origin(Enum):
+    REUSED = auto()
+    FETCHED = auto()
+    ZEROS = auto()
+
+
+class Held:
+    """The bytes that the sink has for good: verified, or part of an up-to-date file."""
+
+    def __init__(self) -> None:
+        self.spans = Spans()
+        self.counts = dict.fromkeys(Origin, 0)
+
+    @property
+    def total(self) -> int:
+        return sum(self.counts.values())
+
+    def add(self, spans: Iterable[Span], origin: Origin) -> None:
+        """A byte that is held already keeps its first origin."""
+        for span in spans:
+            self.counts[origin] += sum(end - start for start, end in self.spans.gaps(*span))
+            self.spans.add(*span)
+
+    def gap_pages(self, start: int, size: int) -> Iterator[GapPage]:
+        """The first gaps from `start` on, in pages that fit a datagram each."""
+        bounds = [bound for gap in self.spans.gaps(start, size) for bound in gap]
+        for page in range(_PAGES_PER_QUERY):
+            first, rest = page * _BOUNDS_PER_PAGE, (page + 1) * _BOUNDS_PER_PAGE
+            finished = rest >= len(bounds)
+            end = max(size, start + 1) if finished else bounds[rest]
+            last = finished or page + 1 == _PAGES_PER_QUERY
+            yield GapPage(start, end, tuple(bounds[first:rest]), last)
+            if finished:
+                return
+            start = end
