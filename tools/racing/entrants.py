@@ -1,11 +1,15 @@
 """How each tool is started."""
 
+import functools
 import subprocess
+import sys
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
+from tools.compatibility import RELEASE, install_release, release_missing
+from tools.environments import SetupError, cached
 from tools.host import Host, LanError, Process, Word, wait_until
 from tools.lan import Lan
 from tools.product import IDNC
@@ -46,23 +50,42 @@ class Entrant(ABC):
 class Idnc(Entrant):
     told_rate: bool = True
     keyed: bool = False
+    flags: tuple[str, ...] = ()
+    """For the sender."""
+
+    def command(self) -> list[Word]:
+        return [IDNC]
 
     def prepare(self, course: Course) -> None:
         if self.keyed:
-            course.lan.sender.run(IDNC, "keygen", course.lan.scratch / "key")
+            course.lan.sender.run(*self.command(), "keygen", course.lan.scratch / "key")
 
     def receiver(self, course: Course, host: Host) -> list[Word]:
-        return [IDNC, "receive", host.directory, "--once", *self._network(course)]
+        return [*self.command(), "receive", host.directory, "--once", *self._network(course)]
 
     def sender(self, course: Course) -> list[Word]:
         race = course.race
         rate = ["--rate", f"{race.rate:.0f}"] if race.rate and self.told_rate else []
-        audience = ["--receivers", race.receivers]
-        return [IDNC, "send", course.payload, *self._network(course), *audience, *rate]
+        flags = [*self._network(course), "--receivers", race.receivers, *rate, *self.flags]
+        return [*self.command(), "send", course.payload, *flags]
 
     def _network(self, course: Course) -> list[Word]:
         key = ["--key-file", course.lan.scratch / "key"] if self.keyed else []
         return ["--interface", "eth0", *key]
+
+
+class Release(Idnc):
+    def command(self) -> list[Word]:
+        # Without -I, a PYTHONPATH that names the checkout would hide the release's code.
+        return [_release() / "bin/python", "-I", _release() / "bin/idnc"]
+
+
+@functools.cache
+def _release() -> Path:
+    if reason := release_missing():
+        raise SetupError(f"Cannot race the release: {reason}.")
+    with cached("release", (RELEASE, sys.version, sys.base_prefix), install_release) as prefix:
+        return prefix
 
 
 @dataclass(frozen=True)
@@ -90,6 +113,48 @@ class Udpcast(Entrant):
 
     def await_ready(self, receiver: Process) -> None:
         receiver.expect("UDP receiver for")
+
+
+class UdpcastZstd(Udpcast):
+    programs: ClassVar = Udpcast.programs | {"zstd": "zstd"}
+
+    def receiver(self, course: Course, host: Host) -> list[Word]:
+        return [*super().receiver(course, host), "--pipe", "zstd -d -c"]
+
+    def sender(self, course: Course) -> list[Word]:
+        return [*super().sender(course), "--pipe", "zstd -3 -c"]
+
+
+@dataclass(frozen=True)
+class Rsync(Entrant):
+    """One `rsync -z` to each receiver's daemon, all at once, so that they keep the link full."""
+
+    flags: tuple[str, ...] = ()
+    programs: ClassVar = {"rsync": "rsync"}
+    receivers_exit: ClassVar = False
+
+    def prepare(self, course: Course) -> None:
+        hosts = course.lan.receivers
+        (course.lan.scratch / "addresses").write_text("".join(f"{h.address}\n" for h in hosts))
+        for host, loss in zip(hosts, course.lan.loss, strict=True):
+            settings = ["uid = 0", "gid = 0", "use chroot = no", "reverse lookup = no"]
+            settings += ["log file = /dev/stderr", "[inbox]", f"path = {host.directory}"]
+            self._settings(course, host).write_text("\n".join([*settings, "read only = no\n"]))
+            # The LAN drops only datagrams. Segments of the same lengths get the same chance.
+            chance = f"numgen random mod 1000000 < {round(loss * 1_000_000)}"
+            if loss:
+                host.drop(f"iifname eth0 meta l4proto tcp ip length > 620 {chance}")
+
+    def receiver(self, course: Course, host: Host) -> list[Word]:
+        return ["rsync", "--daemon", "--no-detach", "--config", self._settings(course, host)]
+
+    def sender(self, course: Course) -> list[Word]:
+        each = ["xargs", "--arg-file", course.lan.scratch / "addresses", "-P", 0, "-I", "HOST"]
+        flags = ["--archive", "-z", "--no-whole-file", "--fuzzy", *self.flags]
+        return [*each, "rsync", *flags, course.payload, "rsync://HOST/inbox/"]
+
+    def _settings(self, course: Course, host: Host) -> Path:
+        return course.lan.scratch / f"rsyncd-{host.name}.conf"
 
 
 class Uftp(Entrant):
@@ -167,6 +232,17 @@ PEERS: dict[str, Entrant] = {
     "norm": Norm(128, 64),
     "norm-32": Norm(32, 16),
 }
-ENTRANTS = OURS | PEERS
-FIELD = [tool for tool in ENTRANTS if not tool.endswith(("-rate", "-stock"))]
+GUESTS: dict[str, Entrant] = {
+    "release": Release(),
+    "idnc-arq": Idnc(flags=("--encoder", "arq")),
+    "idnc-whole": Idnc(flags=("--whole",)),
+    "idnc-raw": Idnc(flags=("--compress", "off")),
+    "rsync": Rsync(),
+    "rsync-4k": Rsync(flags=("--block-size", "4096")),
+    "udpcast-zstd": UdpcastZstd(),
+    "udpcast-fec-zstd": UdpcastZstd(fec=True),
+}
+"""They run only where a race or `--tools` names them."""
+ENTRANTS = OURS | PEERS | GUESTS
+FIELD = [tool for tool in OURS | PEERS if not tool.endswith(("-rate", "-stock"))]
 """Who runs by default. udpcast is no faster told the rate, and slower with its stock buffer."""

@@ -5,16 +5,21 @@ import itertools
 import sys
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 
 from tools.host import LanError, wait_until
 from tools.lan import Lan
-from tools.product import exact_copies, random_file
+from tools.product import exact_copies, exact_trees
+from tools.racing import first_data
 from tools.racing.entrants import ENTRANTS, Course
+from tools.racing.payloads import Order, Payload, age
 from tools.racing.races import Race
 
 SETTLE = 0.3
 """Seconds for the receivers to come to rest before the start."""
+SPARSE = 1.1
+"""The most room that a sparse copy takes, over that of its source."""
 
 
 @dataclass(frozen=True)
@@ -34,11 +39,15 @@ class Result:
     local_drops: int
     """Datagrams that found a receiver's socket full."""
     failure: str | None
+    first_data: float | None = None
+    """Seconds from the sender's start to its first full frame."""
+    yardsticks: dict[str, float] = field(default_factory=dict)
+    """The payload's."""
 
     def describe(self) -> str:
         return (
-            f"{self.race:10} {self.tool:17} run {self.run} {self.seconds:6.2f} s"
-            f"  wire {self.wire:.3f}  feedback {self.feedback:.4f}"
+            f"{self.race:12} {self.tool:17} run {self.run} {self.seconds:6.2f} s"
+            f"  wire {self.wire:.4f}  feedback {self.feedback:.4f}"
             f"  CPU: sender {self.sender_cpu:.2f} s, receiver {self.receiver_cpu:.2f} s"
             f"  socket drops {self.local_drops}  {self.failure or 'exact'}"
         )
@@ -50,6 +59,7 @@ def run_heat(
     run: int,
     *,
     timeout: float,
+    packages: Path,
     wrap_sender: Sequence[str] = (),
     wrap_receiver: Sequence[str] = (),
     verbose: bool = False,
@@ -57,7 +67,10 @@ def run_heat(
     entrant = ENTRANTS[tool]
     losses = list(itertools.islice(itertools.cycle(race.losses), race.receivers))
     with Lan(receivers=race.receivers, loss=losses, sender_rate=race.rate) as lan:
-        course = Course(race, lan, random_file(lan.sender.directory / "payload", race.size, run))
+        payload = race.payload(Order(lan, race.size, run, packages))
+        for host in lan.receivers:
+            age(host.directory)
+        course = Course(race, lan, payload.path)
         entrant.prepare(course)
         receivers = [
             host.spawn(*(() if place else wrap_receiver), *entrant.receiver(course, host))
@@ -65,11 +78,14 @@ def run_heat(
         ]
         for receiver in receivers:
             entrant.await_ready(receiver)
+        tap = lan.switch.spawn(sys.executable, "-I", first_data.__file__, lan.sender.name)
+        tap.expect("listening")
         time.sleep(SETTLE)
         cpu_before = sum(receiver.cpu_so_far() for receiver in receivers)
 
         before = lan.sender.counters()
-        sender = lan.sender.spawn(*wrap_sender, *entrant.sender(course))
+        command, start = entrant.sender(course), time.monotonic()
+        sender = lan.sender.spawn(*wrap_sender, *command)
         try:
             status = sender.finish(timeout)
             failure = f"the sender exited {status}" if status else None
@@ -84,9 +100,7 @@ def run_heat(
             else:
                 time.sleep(SETTLE)
         cpu_after = sum(receiver.cpu_so_far() for receiver in receivers)
-        exact = exact_copies(course.payload, lan.receivers)
-        if exact < race.receivers:
-            failure = failure or f"{exact} of {race.receivers} copies are exact"
+        failure = failure or _fault(payload, lan)
         if failure or verbose:
             for name, process in (("sender", sender), ("first receiver", receivers[0])):
                 print(f"--- {name}\n{(process.out + process.err)[-2000:]}", file=sys.stderr)
@@ -96,10 +110,25 @@ def run_heat(
             tool=tool,
             run=run,
             seconds=round(sender.seconds, 3),
-            wire=round(traffic.tx_bytes / race.size, 4),
+            wire=round(traffic.tx_bytes / race.size, 6),
             feedback=round(traffic.rx_bytes / race.size, 5),
             sender_cpu=round(sender.cpu, 3),
             receiver_cpu=round((cpu_after - cpu_before) / race.receivers, 3),
             local_drops=sum(host.snmp("Udp", "RcvbufErrors") for host in lan.receivers),
             failure=failure,
+            first_data=round(float(tap.out) - start, 4) if tap.out else None,
+            yardsticks=payload.yardsticks,
         )
+
+
+def _fault(payload: Payload, lan: Lan) -> str | None:
+    """What is wrong with the receivers' copies, if anything."""
+    source = payload.path
+    exact = (exact_trees if source.is_dir() else exact_copies)(source, lan.receivers)
+    if exact < len(lan.receivers):
+        return f"{exact} of {len(lan.receivers)} copies are exact"
+    if payload.stays_sparse:
+        room = max((host.directory / source.name).stat().st_blocks for host in lan.receivers)
+        if (ratio := room / source.stat().st_blocks) > SPARSE:
+            return f"a copy takes {ratio:.2f} times the room of the source"
+    return None

@@ -1,8 +1,21 @@
 """The courses, and what we aim for on each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
 
 from tools.product import MB
+from tools.racing import lab, payloads
+
+
+@dataclass(frozen=True)
+class Target:
+    """A figure of plain `idnc` over the least of some others."""
+
+    measure: Literal["seconds", "wire", "first_data"]
+    over: tuple[str, ...]
+    """Entrants, or for the wire the payload's yardsticks or `payload` itself."""
+    limit: float | None = None
+    """Without one, the figure is only shown."""
 
 
 @dataclass(frozen=True)
@@ -17,6 +30,13 @@ class Race:
     """Our time over the best peer's."""
     wire_target: float | None = None
     """Bytes sent for each byte of payload."""
+    payload: payloads.Maker = payloads.random_bytes
+    targets: tuple[Target, ...] = ()
+    """A miss of one of these fails the command."""
+    tools: tuple[str, ...] = ()
+    """Who runs by default, if not the whole field."""
+    programs: dict[str, str] = field(default_factory=dict)
+    """What making the payload runs, each with its Debian package."""
 
     @property
     def floor(self) -> float | None:
@@ -30,16 +50,108 @@ class Race:
         return f"{self.receivers} receivers, {loss}% loss, {link}, {self.size / MB:g} MB"
 
 
-RACES = {
-    race.name: race
-    for race in (
-        Race("classroom", 16, (0.05,), 100e6, 50 * MB, 0.72, 1.13),
-        Race("bad-radio", 16, (0.20,), 50e6, 25 * MB, 0.75, 1.38),
-        Race("hall", 45, (0.05,), 25e6, 12 * MB, 0.85, 1.15),
-        Race("fast", 4, (0.01,), None, 300 * MB, 0.50, 1.07),
-        Race("clean", 16, (0.0,), 100e6, 50 * MB, 1.00, 1.05),
+NO_SLOWER = 1.03
+AS_THE_RELEASE = (
+    Target("seconds", ("release",), NO_SLOWER),
+    Target("wire", ("release",), 1.01),
+    Target("first_data", ("release",), NO_SLOWER),
+)
+EMPTY = [
+    Race("classroom", 16, (0.05,), 100e6, 50 * MB, 0.72, 1.13, targets=AS_THE_RELEASE),
+    Race("bad-radio", 16, (0.20,), 50e6, 25 * MB, 0.75, 1.38, targets=AS_THE_RELEASE),
+    Race("hall", 45, (0.05,), 25e6, 12 * MB, 0.85, 1.15, targets=AS_THE_RELEASE),
+    Race("fast", 4, (0.01,), None, 300 * MB, 0.50, 1.07, targets=AS_THE_RELEASE),
+    Race("clean", 16, (0.0,), 100e6, 50 * MB, 1.00, 1.05, targets=AS_THE_RELEASE),
+]
+START_UP = Race(
+    "start-up", 4, (0.0,), None, 1000, targets=AS_THE_RELEASE[:1], tools=("idnc", "release")
+)
+
+RSYNC = ("rsync", "rsync-4k")
+UDPCAST_ZSTD = ("udpcast-zstd", "udpcast-fec-zstd")
+
+
+def _lab(name: str, payload: payloads.Maker, *, judged: bool) -> Race:
+    goals = (
+        ("wire", RSYNC, 0.25),
+        ("wire", ("compressed union",), 0.6),
+        ("wire", ("idnc-arq",), 0.6),
+        ("seconds", RSYNC + UDPCAST_ZSTD, 0.5),
     )
-}
+    return Race(
+        name,
+        receivers=len(lab.OWN),
+        losses=(0.03,),
+        rate=20e6,
+        size=400 * 2**20,
+        payload=payload,
+        targets=tuple(Target(what, over, limit if judged else None) for what, over, limit in goals),
+        tools=("idnc", "idnc-arq", *RSYNC, *UDPCAST_ZSTD),
+        programs=lab.PROGRAMS,
+    )
+
+
+def _by_bytes(name: str, receivers: int, size: int, payload: payloads.Maker, limit: float) -> Race:
+    targets = (Target("wire", ("payload",), limit),)
+    return Race(
+        name, receivers, (0.02,), None, size, payload=payload, targets=targets, tools=("idnc",)
+    )
+
+
+def _sparse(name: str, rate: float | None) -> Race:
+    return Race(
+        name,
+        receivers=3,
+        losses=(0.02,),
+        rate=rate,
+        size=1000 * MB,
+        payload=payloads.sparse_text,
+        targets=(Target("wire", ("zstd -3",), 1.6),),
+        tools=("idnc",),
+        programs={"zstd": "zstd"},
+    )
+
+
+HOLDING = [
+    _lab("lab", payloads.drifted_images, judged=True),
+    _lab("lab-same", payloads.same_old_image, judged=False),
+    _by_bytes("gaps", 12, 48 * MB, payloads.gaps, 0.115),
+    _by_bytes("files", 12, 48 * MB, payloads.missing_files, 0.115),
+    _by_bytes("edits", 3, 64 * MB, payloads.edits, 0.03),
+    _sparse("sparse", None),
+    _sparse("sparse-100M", 100e6),
+]
+WHOLE = [
+    Race(
+        f"{kind}-{link}-{receivers}",
+        receivers,
+        (0.01,),
+        rate,
+        size,
+        payload=payload,
+        targets=(Target("seconds", ("idnc-whole",), 1.15), Target("wire", ("idnc-whole",))),
+        tools=("idnc", "idnc-whole"),
+    )
+    for kind, payload in (("file", payloads.changed_file), ("tree", payloads.changed_tree))
+    for link, rate, size in (("100M", 100e6, 50 * MB), ("1G", 1e9, 200 * MB))
+    for receivers in (2, 12)
+]
+COMPRESS = [
+    Race(
+        name,
+        receivers=4,
+        losses=(0.01,),
+        rate=None,
+        size=300 * MB,
+        payload=payload,
+        targets=(Target("seconds", ("idnc-raw",), NO_SLOWER), Target("wire", ("idnc-raw",))),
+        tools=("idnc", "idnc-raw"),
+    )
+    for name, payload in (("text", payloads.text), ("noise", payloads.random_bytes))
+]
+
+SERIES = {"empty": EMPTY, "holding": HOLDING, "whole": WHOLE, "compress": COMPRESS}
+RACES = {race.name: race for race in (*EMPTY, START_UP, *HOLDING, *WHOLE, *COMPRESS)}
 
 VARIANT_TARGET = 1.15
 """The time without `--rate`, or with a key, over our plain time."""

@@ -8,7 +8,8 @@ from statistics import median
 
 from tools.racing.entrants import ENTRANTS, OURS, PEERS
 from tools.racing.heat import Result
-from tools.racing.races import RACES, VARIANT_TARGET
+from tools.racing.races import EMPTY, RACES, VARIANT_TARGET, Target
+from tools.scenarios.scorecard import Scorecard
 
 
 @dataclass(frozen=True)
@@ -19,19 +20,24 @@ class Standing:
     failures: int
     seconds: float | None
     wire: float | None
+    first_data: float | None
+    yardsticks: dict[str, float]
 
     @classmethod
     def of(cls, results: list[Result]) -> "Standing":
         good = [result for result in results if not result.failure]
         seconds = median(result.seconds for result in good) if good else None
         wire = median(result.wire for result in good) if good else None
-        return cls(len(results), len(results) - len(good), seconds, wire)
+        starts = [result.first_data for result in good if result.first_data]
+        first_data = median(starts) if starts else None
+        failures = len(results) - len(good)
+        return cls(len(results), failures, seconds, wire, first_data, results[-1].yardsticks)
 
     def cell(self) -> str:
         if self.seconds is None:
             return "failed"
         failed = f" ({self.failures} of {self.runs} failed)" if self.failures else ""
-        return f"{self.seconds:.2f} / {self.wire:.3f}{failed}"
+        return f"{self.seconds:.2f} / {self.wire:#.4g}{failed}"
 
 
 Standings = dict[tuple[str, str], dict[str, Standing]]
@@ -66,13 +72,58 @@ def tables(races: Standings) -> str:
         f"Seconds / wire bytes per payload byte. Medians; runs of each: {runs}.",
         _table(["Race", "Course", *tools], figures),
     ]
+    empty = {race.name for race in EMPTY}
     if verdicts := [
-        _verdicts(name, field) for (name, _), field in races.items() if "idnc" in field
+        _verdicts(name, field)
+        for (name, _), field in races.items()
+        if "idnc" in field and name.rstrip("*") in empty
     ]:
         heads = ["Race", "Fastest peer", "Our time over it", "The link's floor over it"]
         heads += ["Leanest peer", "Our wire"]
         parts.append(_table([*heads, "Time without `--rate`", "Time with a key"], verdicts))
     return "\n\n".join(parts)
+
+
+MEASURES = {"seconds": "seconds", "wire": "wire bytes", "first_data": "seconds to the first data"}
+
+
+def judge(races: Standings) -> int:
+    """Print each figure that has a target beside it, and return the number of misses."""
+    card = Scorecard()
+    for (name, course), field in races.items():
+        race, ours = RACES.get(name.rstrip("*")), field.get("idnc")
+        if not (race and ours):
+            continue
+        rivals = {tool for target in race.targets for tool in target.over} & field.keys()
+        if race in EMPTY and not rivals:
+            continue
+        print(f"\n{name}: {course}")
+        for what, share in ours.yardsticks.items():
+            card.note(f"{what}, in % of the payload", 100 * share)
+        card.require(
+            f"runs that ended in exact copies: {ours.runs - ours.failures} of {ours.runs}",
+            not ours.failures,
+        )
+        if ours.failures < ours.runs:
+            for target in race.targets:
+                _judge(card, target, field, changed=name != race.name)
+    return card.misses
+
+
+def _judge(card: Scorecard, target: Target, field: dict[str, Standing], *, changed: bool) -> None:
+    ours, measure = getattr(field["idnc"], target.measure), MEASURES[target.measure]
+    known = {tool: getattr(standing, target.measure) for tool, standing in field.items()}
+    known |= {"payload": 1.0} | field["idnc"].yardsticks
+    others = {name: known[name] for name in target.over if known.get(name)}
+    if absent := [name for name in target.over if name not in others]:
+        print(f"        {measure}: no figure for {', '.join(absent)}")
+    if ours and others:
+        best = min(others, key=others.get)
+        what = f"{measure} over {best} ({ours:.4g} / {others[best]:.4g})"
+        if changed or target.limit is None:
+            card.note(what, ours / others[best])
+        else:
+            card.at_most(what, ours / others[best], target.limit)
 
 
 def _verdicts(name: str, field: dict[str, Standing]) -> list[str]:

@@ -6,12 +6,12 @@ import sys
 from tools.host import LanError
 from tools.lan import unavailable
 from tools.product import compile_product
-from tools.scenarios import interruptions, links, resources, scaling
+from tools.scenarios import interruptions, large_updates, links, resources, scaling
 from tools.scenarios.scorecard import Scorecard
 
 SCENARIOS = {
     scenario.__name__.replace("_", "-"): scenario
-    for module in (links, interruptions, resources, scaling)
+    for module in (links, interruptions, resources, scaling, large_updates)
     for scenario in module.SCENARIOS
 }
 
