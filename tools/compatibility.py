@@ -9,6 +9,7 @@ kept for the next run. The two then run on a LAN of network namespaces, which ne
 import argparse
 import json
 import os
+import random
 import re
 import shutil
 import stat
@@ -69,6 +70,17 @@ def tree(exchange: Exchange) -> None:
         status = (exchange.inbox(peer) / "tree/large.bin").stat()
         found = stat.S_IMODE(status.st_mode), status.st_mtime_ns
         require(found == (0o750, time), f"a mode or a time differs at {peer.name}")
+
+
+def update(exchange: Exchange) -> None:
+    """A sparse file of text replaces an older version, whatever each end can do about that."""
+    source, text = exchange.directory / "image", random.Random(0).randbytes(MB // 2).hex().encode()
+    with source.open("wb") as file:
+        file.write(text)
+        file.truncate(2 * MB)
+    for peer in exchange.receivers:
+        (exchange.inbox(peer) / source.name).write_bytes(text[:1000] + text[1001:])
+    exchange.send(source, "--window", 128)
 
 
 def serve(exchange: Exchange) -> None:
@@ -164,7 +176,8 @@ def compare(prefix: Path, lan: Lan) -> int:
         for check in (tree, pipe, messages):
             checks.run(check, sender, [receiver])
             checks.run(check, sender, [receiver], key)
-        checks.run(tree, sender, mixed)
+        for check in (tree, update, pipe):
+            checks.run(check, sender, mixed)
         checks.run(serve, sender, mixed, key)
     checks.run(resumed_stage, old, [new])
     checks.run(recorded_trace, old, mixed)

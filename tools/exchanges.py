@@ -165,7 +165,7 @@ def require_repairs(result: dict) -> None:
 
 
 def pipe(exchange: Exchange) -> None:
-    data = random.Random(0).randbytes(1_000_000)
+    data = random.Random(0).randbytes(500_000).hex().encode()  # It can be compressed.
     listeners = exchange.listen(lambda _: ["receive", "-"])
     require_repairs(exchange.deliver(listeners, "send", "-", stdin=data))
     for peer in exchange.receivers:

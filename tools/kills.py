@@ -24,7 +24,9 @@ from tools.product import contents
 PATIENCE = 60
 SMALL_FILES = 300
 VICTIMS = ("receiver", "sender", "both")
-PHASES = ("data", "data", "renaming", "displacing")
+PHASES = ("comparing", "gathering", "data", "data", "renaming", "displacing")
+LOGGED = {"comparing": b"comparing", "gathering": b"are here already"}
+"""What the receiver's log says when one of these phases begins."""
 DISPLACED = ("was-directory", "was-file")
 IDNC = ("-m", "idnc_net")
 
@@ -51,6 +53,7 @@ class Trial:
             for number in range(small_files):
                 (root / "small" / str(number)).write_bytes(rng.randbytes(200))
             (root / "link").symlink_to(root.name)
+        self._write_images(size)
         (self._old / "was-directory").mkdir()
         (self._old / "was-directory" / "precious").write_bytes(rng.randbytes(200))
         (self._new / "was-directory").write_bytes(b"a file")
@@ -61,6 +64,18 @@ class Trial:
             os.utime(path, (0, 0), follow_symlinks=False)
         self._before, self._after = contents(self._old), contents(self._new)
         self._duration = 0.0
+
+    def _write_images(self, size: int) -> None:
+        """Two versions of a sparse file, half of it text, with blocks changed and shifted."""
+        data = self._rng.randbytes(size // 2) + self._rng.randbytes(size // 4).hex().encode()
+        older = bytearray(data)
+        for _ in range(8):
+            at = self._rng.randrange(size)
+            older[at : at + size // 32] = self._rng.randbytes(size // 32 + at % 2)
+        (self._old / "image").write_bytes(older)
+        with (self._new / "image").open("wb") as image:
+            image.write(data)
+            image.truncate(len(data) + 1_000_000)
 
     def calibrate(self) -> None:
         self.reset()
@@ -100,6 +115,11 @@ class Trial:
         elif phase == "displacing":
             self._wait_for((self.destination / ".idnc" / "displaced").exists, receiver)
             time.sleep(self._rng.uniform(0, 0.005))
+        elif phase in LOGGED:
+            log = self._home / "receiver.log"
+            self._wait_for(lambda: LOGGED[phase] in log.read_bytes(), receiver)
+            require(LOGGED[phase] in log.read_bytes(), f"the receiver never began {phase}")
+            time.sleep(self._rng.uniform(0, 0.05))
         elif phase == "data":
             time.sleep(self._rng.uniform(0, self._duration))
         else:
@@ -157,7 +177,7 @@ class Trial:
             processes.callback(process.kill)
             return process
 
-        log, lossy = self._home / "receiver.log", ["--loss", "2%", "--timeout", "2s"]
+        log, lossy = self._home / "receiver.log", ["--loss", "2%", "--timeout", "2s", "--verbose"]
         receiver = start(log, "receive", self.destination, "--once", *lossy)
         self._wait_for(lambda: b"listening" in log.read_bytes(), receiver)
         sending = ["--receivers", 1, "--rate", "300M", "--window", 512]

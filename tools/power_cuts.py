@@ -28,7 +28,7 @@ from pathlib import Path
 
 from tools.kills import IDNC, PATIENCE, SMALL_FILES, BrokenError, Trial, report_broken, require
 
-PHASES = ("complete", "renaming", "displacing", "data")
+PHASES = ("complete", "renaming", "displacing", "gathering", "data")
 FILE_COUNTS = (3, SMALL_FILES)
 """A receiver syncs a few files one by one, and many at once."""
 # ext4 is to write nothing of its own accord, so that only the receiver's syncs can save the data.

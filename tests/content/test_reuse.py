@@ -101,6 +101,13 @@ def test_gaps_that_lie_far_apart_share_their_repairs(tmp_path):
         assert len(DATA) / 6 <= receiver.fetched_bytes <= len(DATA) / 6 + 2 * BLOCK
 
 
+def test_both_ends_measure_the_loss_although_there_is_no_first_pass(tmp_path):
+    lab = with_different_gaps(tmp_path, loss=0.1)
+    losses = [receiver.loss for receiver in lab.send().receivers]
+    losses += [node.results[0].loss for node in lab.nodes]
+    assert losses == pytest.approx([0.1] * 12, abs=0.05)
+
+
 def test_plain_resending_sends_the_union_and_whole_sends_everything(tmp_path):
     labs = [Lab(tmp_path / name, {"image": DATA}) for name in "ab"]
     for lab in labs:

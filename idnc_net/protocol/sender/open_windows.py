@@ -239,6 +239,8 @@ class OpenWindows:
             if window.kind is WindowKind.GATHERED and window.first_losses:
                 for number, (mask, _) in nacks:
                     window.first_losses[number] |= mask
+            if window.first_round_is_shared and self._settings.feedback == "round":
+                window.owed = {number: mask.bit_count() for number, (mask, _) in nacks}
             window.first_round_is_shared = False
             self._report_first_pass(window)
         least = window.skipped or window.count
@@ -281,6 +283,8 @@ class OpenWindows:
         if member.number in window.unmeasured and window.phase is Phase.ASKING:
             window.first_losses[member.number] = lost
             member.count_first_pass(window.count, lost.bit_count())
+        elif owed := window.owed.pop(member.number, 0):
+            member.count_first_pass(owed, min(owed, lost.bit_count()))
         window.unmeasured.discard(member.number)
 
     def _report_first_pass(self, window: SentWindow) -> None:

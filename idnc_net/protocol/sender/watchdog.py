@@ -78,7 +78,8 @@ class Watchdog:
         elapsed = min(elapsed, self._timeout / 2)  # More means that this process was stopped.
         windows = self._windows.by_index.values()
         busy = set().union(*(window.busy for window in windows))
-        repaired = set().union(*(w.repaired for w in windows if w.phase is not Phase.PLANNING))
+        sent = (w for w in windows if w.phase is not Phase.PLANNING and not w.first_round_is_shared)
+        repaired = set().union(*(window.repaired for window in sent))
         for number, member in list(self._active.items()):
             owed = number in repaired and number not in busy and number not in self._poller.quiet
             if reason := self._check(member, elapsed, owed=owed, busy=number in busy):

@@ -57,6 +57,8 @@ class SentWindow:
     first_round_is_shared: bool = False
     """Its first repairs wait until all members have found what they hold, so that they combine."""
     table_rounds: int = 0
+    owed: dict[int, int] = field(default_factory=dict)
+    """What each member wanted in that round. What it wants afterwards shows its loss."""
     repairs: deque[CodingSet] = field(default_factory=deque)
     asked: int | None = None
     """The first poll of this round; answers to earlier ones are out of date."""

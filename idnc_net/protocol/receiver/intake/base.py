@@ -57,6 +57,8 @@ class ReceivedWindow:
     """The receiver has looked for its packets in local data, or is `recalling` them now."""
     reused: Sequence[Span] = ()
     """The bytes of the stream from which it has made packets."""
+    owed: int = 0
+    """The packets that it still wanted after that, until their first repairs have been counted."""
 
     @property
     def content(self) -> memoryview:
@@ -112,11 +114,11 @@ class Intake(ABC):
         self._pool = BufferPool(layout, layout.in_flight + 1)
         self._open = Spans()
         self._near = start
-        self._measured = 0
+        self._measured = self._lost = 0
 
     @property
     def loss(self) -> float:
-        return self.repaired / max(1, self._measured)
+        return self._lost / max(1, self._measured)
 
     @property
     def notices(self) -> Sequence[Notice]:
@@ -175,6 +177,7 @@ class Intake(ABC):
                 self._measured += len(gained)
                 if run.kind != codec.Kind.DATA:
                     self.repaired += len(gained)
+                    self._lost += len(gained)
                     self._counters.repaired += len(gained)
             self._take_packets(window, gained)
             self._check(window)
@@ -191,6 +194,7 @@ class Intake(ABC):
                 window = self._window(question.window)
                 if window is not None and not window.full:
                     window.question, window.table = question, table
+                    self._measure_repairs(window, window.decoder.need(question.packets))
                     self._asked(window)
                     self._check(window)
 
@@ -266,7 +270,15 @@ class Intake(ABC):
             return
         if decoder.have[: question.packets].all():
             window.full = True
+            self._measure_repairs(window, 0)
             self._take_window(window)
+
+    def _measure_repairs(self, window: ReceivedWindow, still_wanted: int) -> None:
+        """A recalled window has no first pass, so its first round of repairs shows the loss."""
+        if still_wanted < window.owed:
+            self._measured += window.owed
+            self._lost += still_wanted
+            window.owed = 0
 
     def _discard(self, window: ReceivedWindow) -> None:
         del self._windows[window.index]

@@ -64,7 +64,7 @@ class StoredIntake(Intake):
         self._store: Store | None = None
         self._manifest: dict[int, bytes] = {}
         self._held = Held()
-        self._local = Spans()  # Bytes that the sink can recall, verified or not.
+        self._staged = Spans()  # Other bytes that the sink can recall, which are not verified.
         self._aside: set[int] = set()  # Windows of which the store has some packets.
         self._setting_aside = self._failures = 0
         self._queried = self._storing = self._searching = self._closing = False
@@ -177,7 +177,7 @@ class StoredIntake(Intake):
 
     def _prepared(self, outcome: tuple[Holdings, Sequence[int]]) -> None:
         holdings, units = outcome
-        self._store, self._local = holdings.store, Spans.merging(holdings.staged)
+        self._store, self._staged = holdings.store, Spans.merging(holdings.staged)
         self._hold([(holdings.settled, Origin.REUSED), (holdings.holes, Origin.ZEROS)])
         first, end = self.layout.numbers(WindowKind.INDEX)
         for span in Spans.of(first + unit for unit in units).gaps(first, end):
@@ -194,7 +194,7 @@ class StoredIntake(Intake):
         reused = self._held.counts[Origin.REUSED]
         log.debug("%d bytes are here already", reused)
         self.comparing, self._news = False, True
-        self.partial = bool(reused or self._local)
+        self.partial = bool(reused or self._staged)
         if not self._dry_run and (not reused or self._store is None):
             self.need.remove(*self.layout.numbers(WindowKind.GATHERED))
         self._go_on()
@@ -208,8 +208,6 @@ class StoredIntake(Intake):
         for spans, origin in kept:
             self._held.add(spans, origin)
             for start, end in spans if layout.size is not None else ():
-                if origin is Origin.REUSED or self.partial:
-                    self._local.add(start, end)
                 unit = layout.window_bytes
                 for span in self._held.spans.within(start - start % unit, end + -end % unit):
                     self.need.remove(*layout.windows_within(*span))
@@ -284,7 +282,7 @@ class StoredIntake(Intake):
             if self._lacks_of_table(window):
                 return
             table = bytes(window.content[-window.table :])
-            copies = Spans(self._held.spans.bounds), Spans(self._local.bounds)
+            copies = Spans(self._held.spans.bounds), self._staged
             steps.append(lambda recall: recall.frames(self._sink, table, layout, *copies))
         if number in self._aside and store is not None:
             self._aside.remove(number)
@@ -307,7 +305,8 @@ class StoredIntake(Intake):
     def _may_hold_some(self, window: ReceivedWindow) -> bool:
         kind, span = self.layout.kind(window.index), self.layout.span(window.index)
         if kind in _DATA and span is not None:
-            return self._local.overlaps(*span)
+            reused = self._held.counts[Origin.REUSED] > 0 and self._held.spans.overlaps(*span)
+            return reused or self._staged.overlaps(*span)
         return kind is WindowKind.GATHERED
 
     def _lacks_of_table(self, window: ReceivedWindow) -> int:
@@ -332,6 +331,7 @@ class StoredIntake(Intake):
         window.reused = recall.extents
         for first, last in recall.packets:
             window.decoder.add_packets(np.arange(first, last), recall.rows[first:last])
+        window.owed = window.decoder.need(window.question.packets if window.question else 0)
         self._check(window)
         self._new_nack |= not window.full
 
@@ -388,8 +388,6 @@ class StoredIntake(Intake):
         log.debug("window %d fails its digest, so it is wanted again", window.index)
         self._counters.digest_failures += 1
         self._failures += not window.reused  # Stale local bytes say nothing about the link.
-        for span in window.reused:
-            self._local.remove(*span)
         window.recalled |= self._may_hold_some(window)
         self._restart(window)
         if self._failures >= _FAILURES_IN_A_ROW:

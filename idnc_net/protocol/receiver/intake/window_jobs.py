@@ -50,8 +50,8 @@ class Recall:
             self._buffer[:] = own
             self._take([(0, len(own))])
 
-    def frames(self, sink: Sink, table: bytes, layout: Layout, held: Spans, local: Spans) -> None:
-        """Compress our own copy of each frame that lies in `local`, as the sender did."""
+    def frames(self, sink: Sink, table: bytes, layout: Layout, held: Spans, staged: Spans) -> None:
+        """Compress our own copy of each frame that is held or staged, as the sender did."""
         self._buffer[-len(table) :] = table
         try:
             level, frames = bundle.read_table(self._buffer, len(table), layout.window_bytes)
@@ -60,7 +60,8 @@ class Recall:
         self.useless = not any(held.gaps(*span) for frame in frames for span in frame.extents)
         compressor, filled = bundle.compressor_for(level), []
         for frame in () if self.useless else frames:
-            if frame.method == bundle.Method.ZEROS or any(local.gaps(*s) for s in frame.extents):
+            lacking = (gap for extent in frame.extents for gap in held.gaps(*extent))
+            if frame.method == bundle.Method.ZEROS or any(staged.gaps(*gap) for gap in lacking):
                 continue
             data = memoryview(bytearray(frame.size))
             for (start, _), place in _places(frame):
