@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from dataclasses import dataclass
 else:
 
-    def dataclass(cls=None, /, *, eq=True, **options):
+    def dataclass(cls=None, /, *, eq=True, repr=True, **options):
         if cls is None:
-            return lambda cls: dataclass(cls, eq=eq, **options)
+            return lambda cls: dataclass(cls, eq=eq, repr=repr, **options)
         cls = dataclasses.dataclass(cls, eq=False, repr=False, **options)
         fields = dataclasses.fields(cls)
         key = attrgetter("__class__", *(each.name for each in fields if each.compare))
@@ -30,7 +30,8 @@ else:
             shown = [f"{f.name}={getattr(self, f.name)!r}" for f in fields if f.repr]
             return f"{type(self).__qualname__}({', '.join(shown)})"
 
-        cls.__repr__ = show
+        if repr:
+            cls.__repr__ = show
         if eq:
             cls.__eq__ = equal
             cls.__hash__ = (lambda self: hash(key(self))) if options.get("frozen") else None
