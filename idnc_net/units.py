@@ -6,16 +6,6 @@ from collections.abc import Mapping
 
 from idnc_net.errors import InputError
 
-__all__ = [
-    "format_rate",
-    "format_size",
-    "format_time",
-    "parse_probability",
-    "parse_rate",
-    "parse_size",
-    "parse_time",
-]
-
 _QUANTITY = re.compile(r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?)\s*(\S*)")
 _DECIMAL = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _BINARY = {"ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}

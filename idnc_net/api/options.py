@@ -17,16 +17,9 @@ from idnc_net.channel.link import Link
 from idnc_net.errors import InputError
 from idnc_net.flags import Flag
 from idnc_net.net.settings import Network
+from idnc_net.protocol import options as core
 from idnc_net.protocol.events import Event
-from idnc_net.protocol.options import (
-    DryRunOptions,
-    FileOptions,
-    Options,
-    PeerOptions,
-    SenderOptions,
-    StartOptions,
-    check_duration,
-)
+from idnc_net.protocol.options import Options, check_duration
 
 PathLike = str | os.PathLike[str]
 Listener = Callable[[Event], None]
@@ -35,7 +28,7 @@ T = TypeVar("T", bound=Options)
 R = TypeVar("R")
 
 
-class HostOptions(PeerOptions):
+class HostOptions(core.PeerOptions):
     """For every call that sends or receives."""
 
     network: Network | None = None
@@ -50,7 +43,7 @@ class HostOptions(PeerOptions):
             self.on_event(event)
 
 
-class TreeOptions(FileOptions, SenderOptions, HostOptions):
+class TreeOptions(core.FileOptions, core.SenderOptions, HostOptions):
     """For send and serve."""
 
     exclude: Annotated[
@@ -62,7 +55,7 @@ class TreeOptions(FileOptions, SenderOptions, HostOptions):
     ] = False
 
 
-class SendOptions(StartOptions, TreeOptions, DryRunOptions):
+class SendOptions(core.StartOptions, TreeOptions, core.DryRunOptions):
     """For send."""
 
     paths: PathLike | Iterable[PathLike] | BinaryIO = field(kw_only=False)
@@ -94,7 +87,7 @@ class ServeOptions(TreeOptions):
         check_duration("rescan", self.rescan)
 
 
-class PublishOptions(StartOptions, SenderOptions, HostOptions):
+class PublishOptions(core.StartOptions, core.SenderOptions, HostOptions):
     """For publish."""
 
     deadline: Annotated[
@@ -180,32 +173,26 @@ def takes(
 
     Callers, mypy and `help()` see the fields, and the function gets them as one checked object.
     """
-
-    def decorate(function: Callable[[T], Coroutine[Any, Any, R]]) -> Any:
-        async def call(*args: P.args, **kwargs: P.kwargs) -> R:
-            return await function(options(*args, **kwargs))
-
-        return _signed(call, function, options)
-
-    return decorate
+    return functools.partial(_spread, options)
 
 
 def init_takes(
     options: Callable[P, T],
 ) -> Callable[[Callable[[R, T], None]], Callable[Concatenate[R, P], None]]:
     """Like `takes`, for `def __init__(self, options)`."""
-
-    def decorate(init: Callable[[R, T], None]) -> Any:
-        def call(self: R, *args: P.args, **kwargs: P.kwargs) -> None:
-            init(self, options(*args, **kwargs))
-
-        return _signed(call, init, options)
-
-    return decorate
+    return functools.partial(_spread, options)
 
 
-def _signed(call: Any, function: Callable[..., object], options: Callable[..., object]) -> Any:
-    """Make `call` look like `function`, with the fields of `options` for its last parameter."""
+def _spread(options: Callable[..., object], function: Callable[..., Any]) -> Any:
+    """A function that looks like this one, with the fields of `options` for its last parameter."""
+
+    async def run(*args: Any, **kwargs: Any) -> Any:
+        return await function(options(*args, **kwargs))
+
+    def init(self: object, *args: Any, **kwargs: Any) -> None:
+        function(self, options(*args, **kwargs))
+
+    call: Any = run if inspect.iscoroutinefunction(function) else init
     signature = inspect.signature(function)
     *parameters, _ = signature.parameters.values()
     for each in inspect.signature(options).parameters.values():

@@ -104,7 +104,7 @@ class Publisher(Block[PublishOptions, SendResult]):
         if now > self._yield_at + 2 * _TURN:
             # After a pause there is nothing to share a packet with, and the caller may go on to
             # compute for long.
-            self._driver.apply(lambda now: None)
+            self._driver.apply()
         self._yield_at = self._clock() + _TURN
         return sequence
 

@@ -12,8 +12,6 @@ from idnc_net.channel.link import Link
 from idnc_net.channel.loss import TraceLoss
 from idnc_net.datagrams import MAX_DATAGRAM, Address, Batch
 
-__all__ = ["LinkEmulator"]
-
 MAX_HELD = 32_768
 """Datagrams on their way at once; more are lost."""
 QUEUE_SECONDS = 0.1

@@ -12,8 +12,6 @@ from idnc_net.units import parse_probability, parse_rate, parse_time
 if TYPE_CHECKING:
     from idnc_net.channel.loss import LossModel
 
-__all__ = ["Link"]
-
 _SETTINGS: dict[str, Callable[[str], float]] = {
     "delay": parse_time,
     "jitter": parse_time,

@@ -13,8 +13,6 @@ from idnc_net.channel.trace import read_trace
 from idnc_net.errors import InputError
 from idnc_net.units import parse_probability
 
-__all__ = ["BurstLoss", "IndependentLoss", "LossModel", "LossProcess", "TraceLoss", "parse_loss"]
-
 MAX_BURST = 10**6
 """The longest mean length of a burst, in packets."""
 _FORMS = "write a probability (0.1 or 10%), burst:LOSS:MEAN_LENGTH or trace:FILE[:LINE]"

@@ -3,10 +3,12 @@
 Those that are keywords too are in `api/options.py` and `protocol/options.py`.
 """
 
+import shlex
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
+from idnc_net.api.keys import read_key
 from idnc_net.channel.link import Link
 from idnc_net.cli.output import log
 from idnc_net.cli.shared_flags import Json
@@ -78,18 +80,12 @@ class NetworkOptions(Options):
 
     def build(self) -> Network:
         """The checked settings, with the key read."""
-        key = None
-        if self.key_file is not None:
-            from idnc_net.api.keys import read_key
-
-            key = read_key(self.key_file)
+        key = None if self.key_file is None else read_key(self.key_file)
         shared = {name: value for name, value in vars(self).items() if hasattr(Network, name)}
         return Network(**shared, key=key)
 
     def peer_flags(self, ready: Ready) -> str:
         """The flags that another machine must repeat, each after a space, quoted for a shell."""
-        import shlex
-
         local = ready.address.startswith("127.") or ready.address == "::1"
         shared = {
             "--interface": local and ready.interface,

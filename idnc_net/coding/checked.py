@@ -7,7 +7,7 @@ from idnc_net.coding.encoder import CodingSet, Encoder, PlanOptions
 from idnc_net.coding.matrix import LossMatrix
 from idnc_net.errors import InputError
 
-_BUILT_IN = "idnc_net.coding.encoders."
+_BUILT_IN = "idnc_net.coding."
 
 
 def checked_plan(

@@ -1,16 +1,29 @@
-"""Strict IDNC for windows of thousands of packets, with no graph."""
+"""The default encoder: strict IDNC for windows of thousands of packets, with no graph."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from idnc_net.coding.bitrows import pack_rows, unpack_rows
-from idnc_net.coding.encoder import CodingSet
+from idnc_net.coding.encoder import CodingSet, Encoder, PlanOptions
 from idnc_net.coding.matrix import LossMatrix, bits
 
 # When one receiver wants all that is left, each packet needs a slot of its own. Past this many,
 # adding diversity for the others costs more time than it saves transmissions.
 _LONG_TAIL = 64
+
+
+class Packing(Encoder):
+    """Packs packets with disjoint Target sets, serving the neediest receivers first."""
+
+    name = "packing"
+    default_window = 4096
+
+    def plan(self, matrix: LossMatrix, options: PlanOptions) -> list[CodingSet]:
+        return list(pack(matrix, options.max_set_size or matrix.packets))
+
+    def next_set(self, matrix: LossMatrix, options: PlanOptions) -> CodingSet:
+        return next(pack(matrix, options.max_set_size or matrix.packets))
 
 
 class _RankedPackets:

@@ -15,15 +15,15 @@ IDEAL_CODE = "rlnc"
 
 _BUILT_IN = {
     "packing": "packing:Packing",
-    "arq": "arq:Arq",
-    "optimal": "schemes:Optimal",
-    "hybrid": "schemes:Hybrid",
-    "heuristic": "schemes:Heuristic",
-    "min-delay": "schemes:MinDelay",
-    "general": "general:General",
-    "buffered": "general:Buffered",
-    "dense": "dense:Dense",
-    "adaptive": "dense:Adaptive",
+    "arq": "encoders.arq:Arq",
+    "optimal": "encoders.schemes:Optimal",
+    "hybrid": "encoders.schemes:Hybrid",
+    "heuristic": "encoders.schemes:Heuristic",
+    "min-delay": "encoders.schemes:MinDelay",
+    "general": "encoders.general:General",
+    "buffered": "encoders.general:Buffered",
+    "dense": "encoders.dense:Dense",
+    "adaptive": "encoders.dense:Adaptive",
 }
 _registered: dict[str, Encoder] = {}
 
@@ -49,7 +49,7 @@ def get_encoder(name_or_encoder: str | Encoder) -> Encoder:
         return _instantiate(lambda: name_or_encoder, repr(name_or_encoder))
     name = name_or_encoder
     if name in _BUILT_IN:
-        return _instantiate(lambda: _load(f"idnc_net.coding.encoders.{_BUILT_IN[name]}"), name)
+        return _instantiate(lambda: _load(f"idnc_net.coding.{_BUILT_IN[name]}"), name)
     if name in _registered:
         return _registered[name]
     if name == IDEAL_CODE:

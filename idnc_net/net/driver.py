@@ -6,7 +6,6 @@ from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import asynccontextmanager, suppress
 from typing import Any, Generic, TypeVar
 
-from idnc_net.datagrams import Batch
 from idnc_net.net import workers
 from idnc_net.net.port import Attachment, Handlers, Port
 from idnc_net.net.workers import Workers, stop_task, uninterrupted
@@ -58,8 +57,8 @@ class Driver(Generic[M]):
         if self._woken is None and self._running:
             self._woken = self._loop.call_soon(self._on_wake)
 
-    def apply(self, change: Callable[[float], None]) -> None:
-        """Change the machine, given `now`, and act on what follows."""
+    def apply(self, change: Callable[[float], None] = lambda now: None) -> None:
+        """Make the change to the machine, if any, given `now`. Then act on what follows."""
         if not self._running:
             return
         try:
@@ -135,20 +134,18 @@ class Driver(Generic[M]):
         if self._loop.time() - due > _STALL_SECONDS:  # Do not blame peers for our own standstill.
             for port in self._ports:
                 port.drain()
-        self.apply(_nothing)
+        self.apply()
 
     def _on_wake(self) -> None:
         self._woken = None
-        self.apply(_nothing)
-
-    def _on_batch(self, batch: Batch) -> None:
-        self.apply(lambda now: self.machine.handle_batch(batch, now))
-
-    def _on_trouble(self, message: str) -> None:
-        self.apply(lambda now: self.machine.outbox.notice("network", message, now))
+        self.apply()
 
     async def _open(self, attachment: Attachment, port: int, *, listen: bool, eager: bool) -> None:
-        handlers = Handlers(self._on_batch, lambda: self.apply(_nothing), self._on_trouble)
+        handlers = Handlers(
+            lambda batch: self.apply(lambda now: self.machine.handle_batch(batch, now)),
+            self.apply,
+            lambda text: self.apply(lambda now: self.machine.outbox.notice("network", text, now)),
+        )
         self.port = await attachment.bind(handlers, port)
         self._ports.append(self.port)
         if listen:
@@ -181,10 +178,6 @@ class Driver(Generic[M]):
                     return
             self.emit(Notice("stopping", workers.STILL_STOPPING))
             seconds = _REMINDER_INTERVAL
-
-
-def _nothing(now: float) -> None:
-    pass
 
 
 @asynccontextmanager

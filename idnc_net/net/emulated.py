@@ -4,11 +4,12 @@ import asyncio
 import dataclasses
 import itertools
 from collections.abc import Awaitable, Callable
+from typing import Any
 
 from idnc_net.channel.emulator import LinkEmulator
 from idnc_net.channel.link import Link
 from idnc_net.datagrams import Batch, Transmit
-from idnc_net.net.port import Attachment, Handlers, Policy, Port
+from idnc_net.net.port import Attachment, Handlers, Port
 
 
 def emulate(attachment: Attachment, link: Link, receiver: int = 0) -> Attachment:
@@ -23,18 +24,10 @@ class _EmulatedAttachment:
         self._lanes = itertools.count()
         self._open: dict[int, _EmulatedPort] = {}
         self._timer: asyncio.TimerHandle | None = None
-        self._mirror()
 
-    async def refresh(self, policy: Policy) -> str | None:
-        try:
-            return await self._inner.refresh(policy)
-        finally:
-            self._mirror()
-
-    def _mirror(self) -> None:
-        inner = self._inner
-        self.interface, self.address, self.mtu = inner.interface, inner.address, inner.mtu
-        self.ipv6, self.loopback, self.data_path = inner.ipv6, inner.loopback, inner.data_path
+    def __getattr__(self, name: str) -> Any:
+        """All else is the inner attachment's."""
+        return getattr(self._inner, name)
 
     async def listen(self, handlers: Handlers, *, eager: bool = False) -> Port:
         return await self._wrap(handlers, lambda inner: self._inner.listen(inner, eager=eager))
@@ -89,17 +82,9 @@ class _EmulatedPort:
     handlers: Handlers
     leave: Callable[[], None]
 
-    @property
-    def number(self) -> int:
-        return self.inner.number
-
-    @property
-    def blocked(self) -> bool:
-        return self.inner.blocked
-
-    @property
-    def drops(self) -> int:
-        return self.inner.drops
+    def __getattr__(self, name: str) -> Any:
+        """All else is the inner port's."""
+        return getattr(self.inner, name)
 
     def send(self, transmit: Transmit) -> None:
         if transmit.to is not None:  # Feedback is unicast.
@@ -107,12 +92,6 @@ class _EmulatedPort:
             if not all(kept):
                 transmit = Transmit(transmit.rows[kept], transmit.to)
         self.inner.send(transmit)
-
-    def drain(self) -> None:
-        self.inner.drain()
-
-    def rejoin(self) -> None:
-        self.inner.rejoin()
 
     async def close(self) -> None:
         self.leave()

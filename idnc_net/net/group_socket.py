@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import socket
 import struct
 import sys
@@ -96,12 +97,18 @@ class GroupSocket:
             return None
         return f"nothing is sent to {address}, because --ttl 0 keeps all traffic on this host"
 
-    def rejoin(self) -> None:
-        """Leave the group and join it again. Raises OSError."""
+    def rejoin(self) -> str | None:
+        """Leave the group and join it again. Returns why that failed, if it did."""
         if self._joins:
             with contextlib.suppress(OSError):
                 self._set_membership(join=False)
-            self._set_membership(join=True)
+            try:
+                self._set_membership(join=True)
+            except OSError as error:
+                where = f"{self._network.group} on {self._interface.adapter.name}"
+                cause = error.strerror or error
+                return f"cannot join the group {where}: {cause}; trying again later"
+        return None
 
     def adopt(self, interface: Interface) -> bool:
         """Switch to `interface` and return True, or return False if that needs a `successor`."""
@@ -136,39 +143,22 @@ class GroupSocket:
         host = to[0] if to else self._network.group
         return f"cannot send to {host} on {name}: {error.strerror or error}; {hint}"
 
-    def explain_joining(self, error: OSError) -> str:
-        """Why `rejoin` failed."""
-        where = f"{self._network.group} on {self._interface.adapter.name}"
-        return f"cannot join the group {where}: {error.strerror or error}; trying again later"
-
     def _configure(self) -> None:
         self.socket.setblocking(False)
-        option, network = self.socket.setsockopt, self._network
-        if network.ipv6:
-            option(_IPV6, options.IPV6_V6ONLY, 1)
-            option(_IPV6, options.IPV6_MULTICAST_HOPS, network.ttl)
-            option(_IPV6, options.IPV6_MULTICAST_LOOP, 1)
-            if network.dscp:
-                option(_IPV6, options.IPV6_TCLASS, network.dscp << 2)
-        else:
-            option(_IP, options.IP_MULTICAST_TTL, network.ttl)
-            option(_IP, options.IP_MULTICAST_LOOP, 1)
-            if network.dscp:
-                option(_IP, options.IP_TOS, network.dscp << 2)
+        network, ipv6 = self._network, self._network.ipv6
+        option = functools.partial(self.socket.setsockopt, _IPV6 if ipv6 else _IP)
+        if ipv6:
+            option(options.IPV6_V6ONLY, 1)
+        option(options.IPV6_MULTICAST_HOPS if ipv6 else options.IP_MULTICAST_TTL, network.ttl)
+        option(options.IPV6_MULTICAST_LOOP if ipv6 else options.IP_MULTICAST_LOOP, 1)
+        if network.dscp:
+            option(options.IPV6_TCLASS if ipv6 else options.IP_TOS, network.dscp << 2)
         if LINUX:
-            level = _IPV6 if network.ipv6 else _IP
-            option(
-                level,
-                options.IPV6_MTU_DISCOVER if network.ipv6 else options.IP_MTU_DISCOVER,
-                options.PMTUDISC_DO,
-            )
+            discover = options.IPV6_MTU_DISCOVER if ipv6 else options.IP_MTU_DISCOVER
+            option(discover, options.PMTUDISC_DO)
             # Linux otherwise delivers every group that any socket on the host has joined.
             with contextlib.suppress(OSError):  # For IPv6 it came with Linux 4.20.
-                option(
-                    level,
-                    options.IPV6_MULTICAST_ALL if network.ipv6 else options.IP_MULTICAST_ALL,
-                    0,
-                )
+                option(options.IPV6_MULTICAST_ALL if ipv6 else options.IP_MULTICAST_ALL, 0)
 
     def _size_buffers(self) -> None:
         self._try(socket.SO_SNDBUF, SEND_BUFFER)

@@ -5,9 +5,7 @@ import itertools
 from collections import deque
 from ipaddress import ip_address
 
-import numpy as np
-
-from idnc_net.datagrams import MAX_DATAGRAM, Address, Batch, Rows, Transmit
+from idnc_net.datagrams import Address, Batch, Rows, Transmit
 from idnc_net.net.group import GroupSettings
 from idnc_net.net.port import Handlers, Policy, Port
 
@@ -69,11 +67,10 @@ class MemoryPort:
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._lan = lan
-        self._network = network
+        self._group, self._source = (network.group, network.port), network.source
         self._handlers = handlers
         self._addresses = addresses
-        self._inbox: deque[tuple[Rows, Address, float]] = deque()
-        self._waiting = 0
+        self._inbox: deque[tuple[bytes, Address, float]] = deque()
         self._wake: asyncio.Handle | None = None
         self._delivering = False
         self.number = addresses[0][1]
@@ -85,14 +82,12 @@ class MemoryPort:
         if not self._addresses or not len(transmit.rows):
             return
         source = self._addresses[0]
-        for port in self._lan.ports.get(
-            transmit.to or (self._network.group, self._network.port), ()
-        ):
-            if transmit.to or port._network.source in (None, source[0]):
+        for port in self._lan.ports.get(transmit.to or self._group, ()):
+            if transmit.to or port._source in (None, source[0]):
                 port._accept(transmit.rows, source)
 
     def drain(self) -> None:
-        for _ in range(len(self._inbox)):
+        for _ in range(0, len(self._inbox), _BATCH):
             if self._inbox and not self._delivering:
                 self._deliver()
 
@@ -110,11 +105,10 @@ class MemoryPort:
             self._wake.cancel()
 
     def _accept(self, rows: Rows, source: Address) -> None:
-        kept = rows[: INBOX_DATAGRAMS - self._waiting]
+        kept, now = rows[: INBOX_DATAGRAMS - len(self._inbox)], self._loop.time()
         self.drops += len(rows) - len(kept)
         if len(kept):
-            self._inbox.append((kept, source, self._loop.time()))
-            self._waiting += len(kept)
+            self._inbox.extend((row.tobytes(), source, now) for row in kept)
             self._wake = self._wake or self._loop.call_soon(self._on_wake)
 
     def _on_wake(self) -> None:
@@ -127,20 +121,7 @@ class MemoryPort:
                 self._wake = self._loop.call_soon(self._on_wake)
 
     def _deliver(self) -> None:
-        arrivals, count = [], 0
-        while self._inbox and count < _BATCH:
-            arrivals.append(self._inbox.popleft())
-            count += len(arrivals[-1][0])
-        self._waiting -= count
-        sources: list[Address] = []
-        block = np.zeros((count, MAX_DATAGRAM), np.uint8)
-        batch = Batch(block, np.zeros(count, np.int64), np.empty(count), sources.__getitem__)
-        for rows, source, time in arrivals:
-            span = slice(len(sources), len(sources) + len(rows))
-            if (width := rows.shape[1]) <= MAX_DATAGRAM:
-                block[span, :width], batch.lengths[span] = rows, width
-            batch.times[span] = time
-            sources += [source] * len(rows)
+        batch = Batch.of([self._inbox.popleft() for _ in range(min(len(self._inbox), _BATCH))])
         self._delivering = True
         try:
             self._handlers.batch(batch)

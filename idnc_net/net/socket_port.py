@@ -118,11 +118,8 @@ class SocketPort(ABC):
                 return
 
     def rejoin(self) -> None:
-        if self._has_socket:
-            try:
-                self._udp.rejoin()
-            except OSError as error:
-                self._trouble(self._udp.explain_joining(error))
+        if self._has_socket and (failure := self._udp.rejoin()):
+            self._trouble(failure)
 
     def move(self, interface: Interface) -> None:
         """Go on with `interface` under the same port number, on a new socket if need be.

@@ -120,7 +120,7 @@ async def in_thread(work: Callable[[], T], on_cancel: Callable[[], None] = lambd
 
 
 async def ask_system(question: Callable[[], T]) -> T:
-    """Like `in_thread`, for a call that changes nothing and cannot be interrupted.
+    """Like `in_thread`, for a call that writes nothing and cannot be interrupted.
 
     A name look-up can take half a minute. When cancelled, this waits only a moment and then
     leaves the thread to end by itself, which does not keep the process from exiting.

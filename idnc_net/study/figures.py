@@ -1,15 +1,18 @@
 """The standard figures: what is computed for each, and the files that come of it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from idnc_net.errors import InputError
 from idnc_net.study.mean_bounds import PACKETS, mean_bounds
 from idnc_net.study.output import check_writable, write_csv
 from idnc_net.study.parallel import run_jobs
-from idnc_net.study.plots import check_plot_extra
+from idnc_net.study.plots.outcomes import MEASURES
+from idnc_net.study.plots.standard import plot_bounds, plot_schemes, plot_windows
 from idnc_net.study.simulator import Outcome, Scenario, simulate
 
 _SCHEMES = [
@@ -35,7 +38,6 @@ class FigureSet:
     on_progress: Callable[[str, int, int], None]
 
     def draw(self) -> list[Path]:
-        check_plot_extra()
         try:
             self.directory.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -45,43 +47,34 @@ class FigureSet:
         for ending in (self.suffix, "csv"):
             for name in _NAMES:
                 check_writable(self.directory / f"{name}.{ending}")
-        return [*self._bounds(), *self._schemes("5%", 3), *self._schemes("20%", 5), self._windows()]
+        paths = []
+        for name, (rows, plot) in zip(_NAMES, self._figures(), strict=True):
+            paths.append(self.directory / f"{name}.{self.suffix}")
+            write_csv(self.directory / f"{name}.csv", rows)
+            plot(paths[-1])
+        return paths
 
-    def _bounds(self) -> list[Path]:
-        from idnc_net.study.plots.standard import plot_bounds
-
+    def _figures(self) -> Iterator[tuple[list[dict[str, Any]], Callable[[Path], None]]]:
+        """The data of each figure, and what draws it, in the order of `_NAMES`."""
         graphs = math.ceil(self.trials / 5)
         jobs = [(zeros, graphs, self.seed) for zeros in range(math.comb(PACKETS, 2) + 1)]
         results = {}
         for job, rows in run_jobs(mean_bounds, jobs, None, self.workers):
             results[job] = rows
             self.on_progress("Bounds", len(results), len(jobs))
-        paths = []
-        for index, measure in enumerate(("transmissions", "delay")):
+        for index, measure in enumerate(MEASURES):
             table = [results[job][index] for job in jobs]
-            paths.append(self.directory / f"{index + 1}-bounds-{measure}.{self.suffix}")
-            write_csv(paths[-1].with_suffix(".csv"), table)
-            plot_bounds(table, measure, paths[-1])
-        return paths
+            yield table, partial(plot_bounds, table, measure)
 
-    def _schemes(self, loss: str, first_number: int) -> list[Path]:
-        from idnc_net.study.plots.standard import plot_schemes
-
-        scenarios = [
-            Scenario(PACKETS, receivers, loss, encoder, feedback)
-            for receivers in range(5, 46, 5)
-            for encoder, feedback in [*_SCHEMES, ("rlnc", "round")]
-        ]
-        outcomes = self._simulate(f"Schemes at {loss}", scenarios)
-        paths = []
-        for number, measure in enumerate(("transmissions", "delay"), first_number):
-            paths.append(self.directory / f"{number}-{measure}-loss-{loss[:-1]}.{self.suffix}")
-            write_csv(paths[-1].with_suffix(".csv"), list(map(asdict, outcomes)))
-            plot_schemes(outcomes, measure, paths[-1])
-        return paths
-
-    def _windows(self) -> Path:
-        from idnc_net.study.plots.standard import plot_windows
+        for loss in ("5%", "20%"):
+            scenarios = [
+                Scenario(PACKETS, receivers, loss, encoder, feedback)
+                for receivers in range(5, 46, 5)
+                for encoder, feedback in [*_SCHEMES, ("rlnc", "round")]
+            ]
+            outcomes = self._simulate(f"Schemes at {loss}", scenarios)
+            for measure in MEASURES:
+                yield list(map(asdict, outcomes)), partial(plot_schemes, outcomes, measure)
 
         scenarios = [
             Scenario(packets, receivers, loss, encoder)
@@ -90,10 +83,7 @@ class FigureSet:
             for packets in _WINDOWS
         ]
         outcomes = self._simulate("Window sizes", scenarios)
-        path = self.directory / f"7-window-size.{self.suffix}"
-        write_csv(path.with_suffix(".csv"), list(map(asdict, outcomes)))
-        plot_windows(outcomes, path)
-        return path
+        yield list(map(asdict, outcomes)), partial(plot_windows, outcomes)
 
     def _simulate(self, title: str, scenarios: list[Scenario]) -> list[Outcome]:
         return simulate(

@@ -38,11 +38,6 @@ async def doctor(options: SurveyOptions) -> Diagnosis:
     It looks for them for `listen` seconds, then probes for about one. `peer` is a host to try by
     unicast as well, which tells a host that multicast does not reach from one that is not there.
     """
-    return await doctor_with(options)
-
-
-async def doctor_with(options: SurveyOptions) -> Diagnosis:
-    """`doctor`, for a caller who has its options as one object."""
     network, listen = options.network or Network(), options.listen
     address = await resolve_peer(options.peer, network)
     try:

@@ -67,11 +67,6 @@ async def status(options: SurveyOptions) -> GroupStatus:
 
     An idle sender daemon announces itself once a second, so a short look can miss it.
     """
-    return await status_with(options)
-
-
-async def status_with(options: SurveyOptions) -> GroupStatus:
-    """`status`, for a caller who has its options as one object."""
     network, listen = options.network or Network(), options.listen
     attachment = await network.attach()
     prober = Prober(network, await resolve_peer(options.peer, network))

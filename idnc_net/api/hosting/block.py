@@ -24,11 +24,6 @@ class Block(ABC, Generic[T, R]):
         self._ended: asyncio.Task[R] | None = None
         self._changed = asyncio.Event()  # Set whenever a waiting caller should look again.
 
-    @classmethod
-    def from_options(cls, options: T) -> Self:
-        """The constructor, for a caller who has its options as one object."""
-        return cls(**vars(options))
-
     @abstractmethod
     async def _open(self, stack: contextlib.AsyncExitStack) -> Coroutine[Any, Any, R]:
         """Start the machine, and return a coroutine that waits for its end."""

@@ -3,6 +3,7 @@
 import dataclasses
 import textwrap
 
+import idnc_net
 from idnc_net.api.options import SurveyOptions
 from idnc_net.cli.options import NetworkOptions
 from idnc_net.cli.output import log
@@ -17,11 +18,9 @@ def command(*, options: SurveyOptions, as_json: Json = False, network: NetworkOp
     It checks this host, then both directions of the path to every running sender and receiver.
     It learns most on the sending host, with `idnc receive` running on the others.
     """
-    from idnc_net.api.diagnosis.doctor import doctor_with
-
     options = dataclasses.replace(options, network=network.build())
     log.info("checking this host and probing the group; this takes a few seconds")
-    diagnosis = run(doctor_with(options), verbose=network.verbose)
+    diagnosis = run(idnc_net.doctor(**vars(options)), verbose=network.verbose)
     problems = sum(finding.level == "problem" for finding in diagnosis.findings)
     if as_json:
         log.print_json(dataclasses.asdict(diagnosis))

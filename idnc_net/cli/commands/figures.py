@@ -18,6 +18,9 @@ def command(
     format: Annotated[Literal["png", "svg", "pdf"], Flag("Draw them in this format.")] = "png",
 ) -> None:
     """Draw seven standard comparisons of the encoders, each with its data as CSV."""
+    from idnc_net.study.plots import check_plot_extra
+
+    check_plot_extra()
     from idnc_net.study.figures import FigureSet
 
     with trial_progress() as show:

@@ -2,8 +2,8 @@
 
 import sys
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING
 
+import idnc_net
 from idnc_net.api.options import PublishOptions
 from idnc_net.cli.options import NetworkOptions
 from idnc_net.cli.output import log, wording
@@ -16,9 +16,6 @@ from idnc_net.cli.shared_flags import Json
 from idnc_net.errors import InputError
 from idnc_net.protocol.events import Event, Notice, Ready, ReceiverChanged, SendResult, SendStarted
 from idnc_net.units import format_time
-
-if TYPE_CHECKING:
-    from idnc_net import Publisher
 
 
 def command(
@@ -49,8 +46,6 @@ def command(
 async def _publish(
     options: PublishOptions, framing: str, network: NetworkOptions
 ) -> tuple[SendResult, int]:
-    from idnc_net import Publisher
-
     def on_event(event: Event) -> None:
         match event:
             case Ready():
@@ -72,7 +67,7 @@ async def _publish(
 
     with enter_key(stdin_is_payload=True) as start:
         options = replace(options, start=start, on_event=on_event)
-        async with Publisher.from_options(options) as publisher:
+        async with idnc_net.Publisher(**vars(options)) as publisher:
             try:
                 messages = await _copy_input(publisher, Splitter(framing))
             except InputError:
@@ -81,7 +76,7 @@ async def _publish(
     return publisher.result, messages
 
 
-async def _copy_input(publisher: "Publisher", splitter: Splitter) -> int:
+async def _copy_input(publisher: "idnc_net.Publisher", splitter: Splitter) -> int:
     stdin, published = Input(sys.stdin.fileno()), 0
     while True:
         chunk = await stdin.read()

@@ -114,7 +114,7 @@ async def _receive(
     async with contextlib.AsyncExitStack() as stack:
         view = ReceiverView(stack.enter_context(open_display(bars=bars)))
         observers = [view.handle, notify_systemd, *([print_event] if daemon.as_json else [])]
-        receiver = Receiver.from_options(replace(options, on_event=on_event))
+        receiver = Receiver(**vars(replace(options, on_event=on_event)))
         if hook is not None:
             observers.append((await stack.enter_async_context(hook)).handle)
         if daemon.metrics_port is not None:

@@ -5,8 +5,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
+from idnc_net import study
 from idnc_net.cli.output import log
 from idnc_net.cli.output.formatting import columns
 from idnc_net.cli.output.trial_progress import trial_progress
@@ -15,9 +16,6 @@ from idnc_net.errors import InputError
 from idnc_net.flags import Flag
 from idnc_net.text import printable
 from idnc_net.units import parse_probability
-
-if TYPE_CHECKING:
-    from idnc_net.study.simulator import Outcome
 
 _DEFAULT_RECEIVERS = 20
 _COUNTS = re.compile(r"(\d{1,9})(?::(\d{1,9})(?::(\d{1,9}))?)?")
@@ -80,7 +78,6 @@ def command(
     from idnc_net.study.audience_loss import parse_audience_loss
     from idnc_net.study.output import check_not_an_input, check_writable, write_csv
     from idnc_net.study.plots import check_plot
-    from idnc_net.study.simulator import Scenario, simulate
 
     if csv:
         check_writable(csv)
@@ -107,7 +104,7 @@ def command(
                 f"--receivers {fewest} takes only the first {fewest}"
             )
     scenarios = (
-        Scenario(size, audience, spec, name, reporting, report_loss)
+        study.Scenario(size, audience, spec, name, reporting, report_loss)
         for spec, count in described.items()
         for size, audience, name, reporting in itertools.product(
             sizes,
@@ -117,7 +114,7 @@ def command(
         )
     )
     with trial_progress() as show:
-        outcomes = simulate(
+        outcomes = study.simulate(
             scenarios,
             trials or (lambda scenario: max(10, min(1000, 64_000 // max(1, scenario.packets)))),
             seed=seed,
@@ -161,7 +158,7 @@ def _counts(texts: Sequence[str], flag: str) -> list[int]:
     return list(dict.fromkeys(counts))
 
 
-def _table(outcomes: "list[Outcome]") -> list[str]:
+def _table(outcomes: "list[study.Outcome]") -> list[str]:
     """What all rows share is said once, above them, so that most tables fit 80 columns."""
     table = {"encoder": [printable(each.encoder, 30) for each in outcomes]}
     shared = []

@@ -1,8 +1,8 @@
 """`idnc status`."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
+import idnc_net
 from idnc_net.api.options import SurveyOptions
 from idnc_net.cli.options import NetworkOptions
 from idnc_net.cli.output import log, wording
@@ -11,16 +11,11 @@ from idnc_net.cli.runtime.running import run
 from idnc_net.cli.shared_flags import Json
 from idnc_net.units import format_size
 
-if TYPE_CHECKING:
-    from idnc_net.api.diagnosis.status import GroupStatus, SenderStatus
-
 
 def command(*, options: SurveyOptions, as_json: Json = False, network: NetworkOptions) -> None:
     """Show who is sending and receiving on the group."""
-    from idnc_net.api.diagnosis.status import status_with
-
     options = dataclasses.replace(options, network=network.build())
-    found = run(status_with(options), verbose=network.verbose)
+    found = run(idnc_net.status(**vars(options)), verbose=network.verbose)
     log.info(f"asked on {found.interface} ({found.address}), group {found.group} port {found.port}")
     for mismatch in found.mismatches:
         log.warning(mismatch.reason)
@@ -34,7 +29,7 @@ def command(*, options: SurveyOptions, as_json: Json = False, network: NetworkOp
         )
 
 
-def _table(found: "GroupStatus") -> list[str]:
+def _table(found: "idnc_net.GroupStatus") -> list[str]:
     rows = [("role", "name", "address", "state")]
     for sender in found.senders:
         role = "publisher" if sender.content == "messages" else "sender"
@@ -48,7 +43,7 @@ def _table(found: "GroupStatus") -> list[str]:
     return columns(rows, "<<<<")
 
 
-def _activity(sender: "SenderStatus") -> str:
+def _activity(sender: "idnc_net.SenderStatus") -> str:
     if sender.content == "messages":
         audience = count(sender.receivers, "subscriber")
         if sender.state == "waiting":

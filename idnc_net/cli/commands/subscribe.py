@@ -6,6 +6,7 @@ import json
 from collections import deque
 from typing import Any
 
+import idnc_net
 from idnc_net.api.options import SubscribeOptions
 from idnc_net.cli.options import LinkOptions, NetworkOptions
 from idnc_net.cli.output import log, wording
@@ -49,8 +50,6 @@ def command(
 
 
 async def _subscribe(options: SubscribeOptions, framing: str, *, as_json: bool) -> None:
-    from idnc_net import Subscriber
-
     # A publisher's end is logged after the items that were unread when it came.
     endings: deque[tuple[int, ReceiveResult]] = deque()
     stdout, output, taken = log.queues(), bytearray(), 0
@@ -68,7 +67,7 @@ async def _subscribe(options: SubscribeOptions, framing: str, *, as_json: bool) 
             stdout.result(bytes(output))
             output.clear()
 
-    subscriber = Subscriber.from_options(dataclasses.replace(options, on_event=on_event))
+    subscriber = idnc_net.Subscriber(**vars(dataclasses.replace(options, on_event=on_event)))
     try:
         async with subscriber:
             async for item in subscriber:

@@ -1,15 +1,10 @@
 """The readable report of `idnc solve`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from idnc_net.cli.output.formatting import columns, count
+from idnc_net.study.solving import SolvedState
 from idnc_net.text import printable
-
-if TYPE_CHECKING:
-    from idnc_net.study.solving import SolvedState
 
 _MAX_ROWS = 50
 _MAX_NAMES = 12

@@ -15,16 +15,7 @@ from prometheus_client.registry import Collector
 from idnc_net.cli.output import log
 from idnc_net.cli.runtime.hook import Hook
 from idnc_net.errors import InputError
-from idnc_net.protocol.events import (
-    Event,
-    Notice,
-    Ready,
-    ReceiverChanged,
-    ReceiveResult,
-    ReceiverStatistics,
-    SendProgress,
-    SendStarted,
-)
+from idnc_net.protocol import events
 
 
 @contextlib.contextmanager
@@ -52,7 +43,9 @@ def metrics_server(collector: Collector, address: str, port: int) -> Iterator[No
 class ReceiverMetrics(Collector):
     """The counters of `idnc receive`."""
 
-    def __init__(self, statistics: Callable[[], ReceiverStatistics], hook: Hook | None) -> None:
+    def __init__(
+        self, statistics: Callable[[], events.ReceiverStatistics], hook: Hook | None
+    ) -> None:
         self._statistics = statistics
         self._hook = hook
         self._ready = False
@@ -61,12 +54,12 @@ class ReceiverMetrics(Collector):
         self._last_success = 0.0
         self._last_loss = 0.0
 
-    def handle(self, event: Event) -> None:
+    def handle(self, event: events.Event) -> None:
         """Count one event."""
         match event:
-            case Ready():
+            case events.Ready():
                 self._ready = True
-            case ReceiveResult():
+            case events.ReceiveResult():
                 self._transfers = _one_more(self._transfers, "complete" if event.ok else "failed")
                 self._last_loss = event.loss
                 if event.ok:
@@ -75,7 +68,7 @@ class ReceiverMetrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         """Answer a scrape."""
-        now = self._statistics() if self._ready else ReceiverStatistics(0, 0, 0, 0, 0, 0)
+        now = self._statistics() if self._ready else events.ReceiverStatistics(0, 0, 0, 0, 0, 0)
         yield _gauge("ready", "1 once the group is joined", self._ready)
         yield _labelled("transfers", "Transfers that ended", "status", self._transfers)
         yield _gauge("active_transfers", "Transfers under way", now.active)
@@ -100,20 +93,20 @@ class SenderMetrics(Collector):
         self._deliveries = dict.fromkeys(("complete", "failed", "lost", "dropped"), 0)
         self._totals: Counter[str] = Counter()
         self._seen: Counter[str] = Counter()
-        self._latest: SendProgress | None = None
+        self._latest: events.SendProgress | None = None
 
-    def handle(self, event: Event) -> None:
+    def handle(self, event: events.Event) -> None:
         """Count one event."""
         match event:
-            case Ready():
+            case events.Ready():
                 self._ready = True
-            case Notice(code="waiting-for-interface" | "scanning" | "source"):
+            case events.Notice(code="waiting-for-interface" | "scanning" | "source"):
                 self._ready = False
-            case ReceiverChanged(state) if state.status in self._deliveries:
+            case events.ReceiverChanged(state) if state.status in self._deliveries:
                 self._deliveries = _one_more(self._deliveries, state.status)
-            case SendStarted():
+            case events.SendStarted():
                 self._ready, self._skipped, self._seen = True, event.skipped, Counter()
-            case SendProgress(packets=packets):
+            case events.SendProgress(packets=packets):
                 seen = Counter(
                     data=packets.data,
                     repair=packets.repair,

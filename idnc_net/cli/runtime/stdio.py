@@ -11,9 +11,7 @@ import os
 import select
 import stat
 import sys
-import threading
 from collections.abc import Iterator
-from concurrent.futures import Future
 from typing import BinaryIO, Literal, TextIO
 
 from idnc_net.cli.output.tty import in_background
@@ -38,7 +36,9 @@ class Input:
         """What has arrived; nothing only at the end."""
         try:
             if not self._pollable:
-                return await self._read_in_thread()
+                from idnc_net.net.workers import ask_system  # Nothing can interrupt the read.
+
+                return await ask_system(lambda: os.read(self._descriptor, _READ_BYTES))
             while True:
                 await self._wait()
                 if self._typed and in_background(self._descriptor):
@@ -60,20 +60,6 @@ class Input:
             await ready.wait()
         finally:
             loop.remove_reader(self._descriptor)
-
-    async def _read_in_thread(self) -> bytes:
-        """Nothing can interrupt the read, so a cancellation leaves its thread behind."""
-        outcome: Future[bytes] = Future()
-
-        def read() -> None:
-            if outcome.set_running_or_notify_cancel():
-                try:
-                    outcome.set_result(os.read(self._descriptor, _READ_BYTES))
-                except OSError as error:
-                    outcome.set_exception(error)
-
-        threading.Thread(target=read, name="idnc-input", daemon=True).start()
-        return await asyncio.wrap_future(outcome)
 
 
 @contextlib.contextmanager

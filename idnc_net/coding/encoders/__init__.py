@@ -1,1 +1,1 @@
-"""The built-in encoders. Get one from `registry.get_encoder`; `Encoder` says how to add one."""
+"""The built-in encoders besides `packing`, which solvers use. `Encoder` says how to add one."""

@@ -9,9 +9,9 @@ import numpy as np
 from idnc_net.coding.audience import Basis
 from idnc_net.coding.bitrows import unpack_rows
 from idnc_net.coding.encoder import CodingSet, Encoder, PlanOptions
-from idnc_net.coding.encoders.packing import Packing
 from idnc_net.coding.matrix import LossMatrix
 from idnc_net.coding.model import transmissions_floor
+from idnc_net.coding.packing import Packing
 
 # A random XOR is news to a receiver that needs just one more only half the time. Where the
 # window is large enough to afford them, a spare or two per round save whole rounds.

@@ -11,9 +11,9 @@ from idnc_net.coding.audience import Basis
 from idnc_net.coding.bitrows import pack_rows, unpack_rows
 from idnc_net.coding.budget import Budget
 from idnc_net.coding.encoder import CodingSet, Encoder, PlanOptions
-from idnc_net.coding.encoders.packing import Packing
 from idnc_net.coding.matrix import LossMatrix, bits, mask_of
 from idnc_net.coding.model import transmissions_floor
+from idnc_net.coding.packing import Packing
 
 # Worths are whole numbers, so every sum is exact and the choices are the same on every machine.
 _TOP_PRIORITY = 4096

@@ -9,7 +9,7 @@ import socket
 import struct
 import time
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -209,12 +209,8 @@ class BatchReader:
             lengths.append(total if total <= MAX_DATAGRAM else 0)
         offsets = np.array(starts, np.intp)
         messages = offsets // _SPILL
-        source = partial(self._source_within, messages)
-        rows = self._row_at_offset[offsets]
-        return Batch(rows, np.array(lengths, np.int64), times[messages], source)
-
-    def _source_within(self, messages: NDArray[np.intp], row: int) -> Address:
-        return self._source(messages[row])
+        rows, sizes = self._row_at_offset[offsets], np.array(lengths, np.int64)
+        return Batch(rows, sizes, times[messages], lambda row: self._source(messages[row]))
 
     def _source(self, row: int) -> Address:
         start = int(row) * _NAME

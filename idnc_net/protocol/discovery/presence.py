@@ -9,17 +9,10 @@ from typing import ClassVar
 from idnc_net.datagrams import MAX_DATAGRAM, Transmit
 from idnc_net.protocol import limits
 from idnc_net.protocol.settings import Endpoint
+from idnc_net.protocol.wire import schema
 from idnc_net.protocol.wire.inbox import Control
 from idnc_net.protocol.wire.outbox import Outbox
-from idnc_net.protocol.wire.schema import (
-    ControlMessage,
-    Vocabulary,
-    array,
-    binary,
-    checked,
-    integer,
-    text,
-)
+from idnc_net.protocol.wire.schema import array, binary, checked, integer, text
 from idnc_net.records import dataclass
 
 RECEIVER, SUBSCRIBER = "receiver", "subscriber"
@@ -36,7 +29,7 @@ _counts = array(integer(0, _MOST_COUNTED))
 
 
 @dataclass(frozen=True, slots=True)
-class Query(ControlMessage):
+class Query(schema.ControlMessage):
     type: ClassVar[str] = "query"
     number: int = checked(integer(0, _MOST_COUNTED))
     series: int = checked(integer(0, SERIES - 1))
@@ -45,7 +38,7 @@ class Query(ControlMessage):
 
 
 @dataclass(frozen=True, slots=True)
-class Present(ControlMessage):
+class Present(schema.ControlMessage):
     type: ClassVar[str] = "present"
     number: int = checked(integer(0, _MOST_COUNTED))
     id: int = checked(integer(0, 2**64 - 1))
@@ -58,7 +51,7 @@ class Present(ControlMessage):
     drops: int = checked(integer(), 0)
 
 
-_HEARD = Vocabulary([Query])
+_HEARD = schema.Vocabulary([Query])
 
 
 class Responder:

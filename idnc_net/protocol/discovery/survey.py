@@ -6,15 +6,8 @@ from enum import Enum, IntEnum, auto
 
 from idnc_net.datagrams import Batch, Rows
 from idnc_net.protocol import limits
-from idnc_net.protocol.discovery.presence import (
-    NO_REPLY,
-    QUERY_PADDING,
-    SERIES,
-    TO_GROUP,
-    TO_SOURCE,
-    Present,
-    Query,
-)
+from idnc_net.protocol.discovery import presence
+from idnc_net.protocol.discovery.presence import Present, Query
 from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import HELLO_PADDING, Announce, End, Hello
 from idnc_net.protocol.wire.inbox import Control, Inbox, Unreadable
@@ -117,12 +110,12 @@ class Survey:
 
     def query(self, series: Series, now: float, size: int | None = None) -> Rows:
         """The next query of a series, in a datagram of `size` bytes or else a small one."""
-        reply = TO_GROUP if series == Series.ECHO else TO_SOURCE
+        reply = presence.TO_GROUP if series == Series.ECHO else presence.TO_SOURCE
         if series >= Series.SMALL:
-            reply = NO_REPLY
-        query = Query(self.next_number, int(series), reply, bytes(QUERY_PADDING))
+            reply = presence.NO_REPLY
+        query = Query(self.next_number, int(series), reply, bytes(presence.QUERY_PADDING))
         if size is not None:
-            padding = QUERY_PADDING + size - self._framing - len(query.encode())
+            padding = presence.QUERY_PADDING + size - self._framing - len(query.encode())
             query = Query(query.number, query.series, reply, bytes(padding))
         self._queries.append((series, now))
         self.sent[series] += 1
@@ -149,7 +142,7 @@ class Survey:
                     self.senders[arrival.transfer].ended = True
 
     def _handle_present(self, present: Present, control: Control) -> None:
-        complete = min(len(present.heard), len(present.answered)) >= SERIES
+        complete = min(len(present.heard), len(present.answered)) >= presence.SERIES
         if not complete or present.number >= len(self._queries):
             return
         if present.id not in self.stations and len(self.stations) >= limits.MAX_RECEIVERS:
