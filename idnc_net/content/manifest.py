@@ -11,7 +11,6 @@ import zlib
 from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 from enum import IntEnum
 from itertools import islice, pairwise
 
@@ -20,6 +19,7 @@ from idnc_net.errors import PeerError
 from idnc_net.protocol.limits import MAX_MANIFEST_BYTES, MAX_STREAM_BYTES
 from idnc_net.protocol.payload import Span
 from idnc_net.protocol.spans import Spans
+from idnc_net.records import dataclass, field
 
 MAX_ENTRIES = 2_000_000
 MAX_DEPTH = 256

@@ -1,7 +1,8 @@
 """What a transfer tells its caller. Names and reasons from peers are already safe to print."""
 
-from dataclasses import dataclass
 from typing import Literal
+
+from idnc_net.records import dataclass
 
 BUFFER_ADVICE = "sysctl -w net.core.rmem_max=16777216"
 Status = Literal["waiting", "receiving", "complete", "failed", "lost", "dropped"]

@@ -4,7 +4,7 @@ import contextlib
 import math
 import mmap
 from collections import deque
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, fields
 from enum import IntEnum
 
 import numpy as np
@@ -16,6 +16,7 @@ from idnc_net.protocol.payload import Span
 from idnc_net.protocol.spans import ENDLESS, Spans
 from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import Feature, Welcome
+from idnc_net.records import dataclass
 
 _MAPPED_FROM = 2**20
 _MOST_WINDOWS_FOR_KINDS = 2**28

@@ -6,12 +6,12 @@ whose message a person can act on; it travels to the other end. `Feed` and `Tap`
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 from blake3 import blake3
 
 from idnc_net.protocol.events import Notice
+from idnc_net.records import dataclass
 
 Span = tuple[int, int]
 """A half-open range."""

@@ -1,6 +1,6 @@
 """What a sender or a station is given: the options of `options.py`, and what the API adds."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import fields
 from typing import Self
 
 from idnc_net.coding.encoder import Encoder
@@ -8,16 +8,9 @@ from idnc_net.coding.registry import get_encoder
 from idnc_net.datagrams import MAX_DATAGRAM, Address
 from idnc_net.errors import InputError
 from idnc_net.protocol import limits
-from idnc_net.protocol.options import (
-    CodingOptions,
-    DryRunOptions,
-    FileOptions,
-    PeerOptions,
-    SenderOptions,
-    Slow,
-    StartOptions,
-)
+from idnc_net.protocol import options as core
 from idnc_net.protocol.wire import codec
+from idnc_net.records import dataclass, field
 
 
 @dataclass(slots=True, kw_only=True)
@@ -41,7 +34,7 @@ class Endpoint:
             raise InputError("the interface's MTU is too small: idnc needs 1280 or more")
 
 
-class SenderSettings(SenderOptions, StartOptions, FileOptions, DryRunOptions):
+class SenderSettings(core.SenderOptions, core.StartOptions, core.FileOptions, core.DryRunOptions):
     """Every option that a sender reads, with the encoder looked up."""
 
     encoder: Encoder = field()
@@ -49,7 +42,7 @@ class SenderSettings(SenderOptions, StartOptions, FileOptions, DryRunOptions):
     """Start at once and never finish: serve whoever appears."""
 
     @classmethod
-    def of(cls, options: CodingOptions, *, standing: bool = False) -> Self:
+    def of(cls, options: core.CodingOptions, *, standing: bool = False) -> Self:
         """The settings for a call. An option that the call lacks keeps its default."""
         given = {f.name: getattr(options, f.name) for f in fields(cls) if hasattr(options, f.name)}
         given["encoder"] = get_encoder(options.encoder)
@@ -63,7 +56,7 @@ class SenderSettings(SenderOptions, StartOptions, FileOptions, DryRunOptions):
                 f"window must be from 1 to {most} for {self.encoder.name}, not {self.window}"
             )
 
-    def slow_policy(self, *, rewindable: bool) -> Slow:
+    def slow_policy(self, *, rewindable: bool) -> core.Slow:
         """Nobody can catch up on what cannot be read again."""
         return "wait" if self.slow == "catch-up" and not rewindable else self.slow
 
@@ -74,7 +67,7 @@ class SenderSettings(SenderOptions, StartOptions, FileOptions, DryRunOptions):
         return self.window or min(self.encoder.default_window, most)
 
 
-class StationSettings(PeerOptions):
+class StationSettings(core.PeerOptions):
     """Every option that a station reads."""
 
     once: bool = False

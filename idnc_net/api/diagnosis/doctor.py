@@ -12,7 +12,7 @@ from idnc_net.net.port import Attachment
 from idnc_net.net.settings import Network
 from idnc_net.net.workers import ask_system
 from idnc_net.protocol.discovery.survey import SeenSender, SeenStation, Series, Socket, Survey
-from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import codec
 
 _PROBES = 100
 _REPLIES = 4000
@@ -84,9 +84,9 @@ async def _probe(prober: Prober, attachment: Attachment, seconds: float) -> tupl
     survey = prober.survey
     stations = survey.stations.values()
     # As a sender would, go by the smallest MTU among the receivers.
-    size = wire.largest_datagram(attachment.mtu, ipv6=attachment.ipv6)
-    size = max(wire.MIN_DATAGRAM, min([size, *(s.latest.datagram for s in stations)]))
-    smaller = {s: wire.largest_datagram(m, ipv6=attachment.ipv6) for s, m in _SMALLER_MTUS.items()}
+    size = codec.largest_datagram(attachment.mtu, ipv6=attachment.ipv6)
+    size = max(codec.MIN_DATAGRAM, min([size, *(s.latest.datagram for s in stations)]))
+    smaller = {s: codec.largest_datagram(m, ipv6=attachment.ipv6) for s, m in _SMALLER_MTUS.items()}
     answer_every = 1 + len(stations) * _PROBES // _REPLIES
 
     def probe(step: int) -> None:

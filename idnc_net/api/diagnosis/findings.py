@@ -8,7 +8,7 @@ from idnc_net.net.host import HostSettings
 from idnc_net.net.port import Attachment
 from idnc_net.net.settings import Network
 from idnc_net.protocol.events import BUFFER_ADVICE
-from idnc_net.protocol.wire import codec as wire
+from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.inbox import Unreadable, explain
 from idnc_net.units import format_size, format_time
 
@@ -85,8 +85,8 @@ def of_interface(
     if network.ttl == 0 and not attachment.loopback:
         found.append(Finding("ttl", "warning", "a TTL of 0 stays on this host", "Use --ttl 1."))
 
-    size = wire.largest_datagram(attachment.mtu, ipv6=attachment.ipv6)
-    if size < wire.MIN_DATAGRAM:
+    size = codec.largest_datagram(attachment.mtu, ipv6=attachment.ipv6)
+    if size < codec.MIN_DATAGRAM:
         advice = "Raise it to 1280 or more, on the interface and with --mtu."
         found.append(Finding("mtu", "problem", f"the MTU is only {attachment.mtu}", advice))
     else:

@@ -6,10 +6,10 @@ import re
 import shutil
 import sys
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
 from idnc_net.content.fs.platform_calls import file_system_type
+from idnc_net.records import dataclass
 
 _TABLE = "/proc/self/mountinfo"
 # Linux's numbers for kinds of file system, as statfs gives them.

@@ -2,9 +2,10 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
 from io import BytesIO
 from typing import Literal, NamedTuple
+
+from idnc_net.records import dataclass
 
 BACKLOG_BYTES = 4 * 2**20
 """With this much unread, publishers are held back."""

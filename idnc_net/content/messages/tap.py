@@ -1,11 +1,10 @@
 """Turns one publisher's packets back into messages, each once, and names those that are missing."""
 
-from dataclasses import dataclass, field
-
 from idnc_net.content.messages.framing import Frame, decode_frame, merge_frames
 from idnc_net.content.messages.items import OVERHEAD, Gap, GapReason, Mailbox, PackedMessages
 from idnc_net.errors import PeerError, TransferError
 from idnc_net.protocol.spans import Spans
+from idnc_net.records import dataclass, field
 
 HOLDING_BYTES = 64 * 2**20
 """For fragments and messages out of order. All the packets that may be in flight take less."""

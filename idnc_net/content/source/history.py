@@ -1,10 +1,10 @@
 """How one served entry has changed lately, and so when to send it again."""
 
 import math
-from dataclasses import dataclass
 
 from idnc_net.content.fs.files import COARSEST_TIME
 from idnc_net.content.source.snapshot import Snapshot
+from idnc_net.records import dataclass
 
 FORGET_SECONDS = 600.0
 """Seconds without a change after which an entry counts as one that never changed."""

@@ -9,7 +9,6 @@ import threading
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -33,6 +32,7 @@ from idnc_net.content.manifest import (
 )
 from idnc_net.errors import InputError
 from idnc_net.protocol.payload import Span
+from idnc_net.records import dataclass, field
 
 
 @dataclass

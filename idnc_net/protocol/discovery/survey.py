@@ -1,7 +1,6 @@
 """The asking side of presence: frames queries, and keeps what the answers show. Sans-IO."""
 
 from collections import Counter
-from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
 
 from idnc_net.datagrams import Batch, Rows
@@ -13,6 +12,7 @@ from idnc_net.protocol.wire.control import HELLO_PADDING, Announce, End, Hello
 from idnc_net.protocol.wire.inbox import Control, Inbox, Unreadable
 from idnc_net.protocol.wire.outbox import Outbox
 from idnc_net.protocol.wire.schema import MalformedError, Vocabulary
+from idnc_net.records import dataclass, field
 
 MAX_SENDERS = 256
 MAX_MISMATCHES = 256

@@ -12,28 +12,14 @@ from idnc_net.protocol.receiver.intake.base import Counters, Takes
 from idnc_net.protocol.receiver.transfer import IncomingTransfer
 from idnc_net.protocol.settings import Endpoint, StationSettings
 from idnc_net.protocol.wire import codec
-from idnc_net.protocol.wire.control import (
-    FILES,
-    HELLO_PADDING,
-    MESSAGES,
-    PIPE,
-    Admit,
-    Announce,
-    Dismiss,
-    End,
-    GapQuery,
-    Hello,
-    Poll,
-    Step,
-    Welcome,
-)
+from idnc_net.protocol.wire import control as wire
 from idnc_net.protocol.wire.inbox import Control, Inbox, Run, Unreadable, explain
 from idnc_net.protocol.wire.outbox import Outbox, Throttle
 from idnc_net.protocol.wire.schema import ControlMessage, MalformedError, Vocabulary
 
 log = logging.getLogger(__name__)
 _HEARD: Vocabulary[ControlMessage] = Vocabulary(
-    [Announce, Admit, Welcome, Poll, GapQuery, Dismiss, End]
+    [wire.Announce, wire.Admit, wire.Welcome, wire.Poll, wire.GapQuery, wire.Dismiss, wire.End]
 )
 _JOINING = 32
 _REMEMBERED = 256
@@ -128,7 +114,7 @@ class Station:
         self._active = sum(r.intake is not None for r in self.transfers.values())
         if now >= self._hello_at:
             self._hello_at = now + _HELLO_EVERY
-            self.outbox.send(0, Hello(bytes(HELLO_PADDING)), self.settings.sender)
+            self.outbox.send(0, wire.Hello(bytes(wire.HELLO_PADDING)), self.settings.sender)
         if now >= self._rejoin_at:
             self._rejoined_at = now
             self.rejoin()
@@ -170,7 +156,7 @@ class Station:
         if incoming is None:
             self._handle_stranger(control, message, now)
             return
-        admits = isinstance(message, Admit) and message.id == incoming.id
+        admits = isinstance(message, wire.Admit) and message.id == incoming.id
         if admits and incoming.token is None and not self._make_room(incoming, now):
             return  # It will ask again.
         incoming.handle_message(message, control.source, control.time, now)
@@ -178,16 +164,16 @@ class Station:
     def _handle_stranger(self, control: Control, message: ControlMessage, now: float) -> None:
         if past := self._past.pop(control.transfer, None):
             self._past[past.transfer] = past
-            if isinstance(message, Dismiss | End):
+            if isinstance(message, wire.Dismiss | wire.End):
                 past.dismiss("it is over", now)
             elif self._replies.allows(past.transfer, now):
                 past.repeat_last_report(control.source)  # It may have moved since.
             if not self._tries_again(past, now):
                 return
-        if not isinstance(message, Announce) or self._stopping:
+        if not isinstance(message, wire.Announce) or self._stopping:
             return
         if message.content not in self.takes.contents:
-            if message.content not in (FILES, PIPE, MESSAGES):
+            if message.content not in (wire.FILES, wire.PIPE, wire.MESSAGES):
                 text = f"{message.name} sends {message.content}, which needs a later idnc here"
                 self.outbox.notice("mismatch", text, now, about=control.source[0])
             return
@@ -201,7 +187,7 @@ class Station:
 
     def _tries_again(self, past: IncomingTransfer, now: float) -> bool:
         end = past.ending
-        if end is None or end.report.step == Step.COMPLETE:
+        if end is None or end.report.step == wire.Step.COMPLETE:
             return False
         wait = self.takes.retry_after(past.announce, started=end.started, timed_out=end.timed_out)
         return now - end.at >= wait

@@ -24,21 +24,7 @@ from idnc_net.protocol.receiver.meter import Meter
 from idnc_net.protocol.receiver.reports import build_last_report, build_reports
 from idnc_net.protocol.settings import Endpoint, StationSettings
 from idnc_net.protocol.wire import codec
-from idnc_net.protocol.wire.control import (
-    MICROSECONDS,
-    Admit,
-    Announce,
-    Dismiss,
-    End,
-    Feature,
-    GapQuery,
-    Join,
-    Poll,
-    Report,
-    Step,
-    Welcome,
-    describe_features,
-)
+from idnc_net.protocol.wire import control as wire
 from idnc_net.protocol.wire.inbox import Run
 from idnc_net.protocol.wire.outbox import Outbox
 from idnc_net.protocol.wire.schema import ControlMessage
@@ -72,7 +58,7 @@ _TRANSITIONS = {
 class Ending(NamedTuple):
     """How a transfer ended at this receiver."""
 
-    report: Report
+    report: wire.Report
     reason: str | None
     at: float
     timed_out: bool
@@ -100,7 +86,7 @@ class IncomingTransfer:
     """
 
     def __init__(
-        self, host: Host, transfer: int, announce: Announce, sender: str, now: float
+        self, host: Host, transfer: int, announce: wire.Announce, sender: str, now: float
     ) -> None:
         self.transfer, self.announce = transfer, announce
         self.state = State.JOINING
@@ -113,10 +99,10 @@ class IncomingTransfer:
         self._host = host
         self._meter = Meter(codec.frame_overhead(ipv6=host.endpoint.ipv6))
         self._member = self._latest_poll = -1
-        self._poll: Poll | None = None  # The one that is to be answered.
-        self._last_poll: Poll | None = None
+        self._poll: wire.Poll | None = None  # The one that is to be answered.
+        self._last_poll: wire.Poll | None = None
         self._dry_run = False
-        self._spread = announce.spread / MICROSECONDS
+        self._spread = announce.spread / wire.MICROSECONDS
         self._began = now
         self._speak_at = now + host.rng.random() * self._spread
         self._retry, self._joins_left = _RETRY_FIRST, _JOINS_PER_CALL
@@ -143,27 +129,27 @@ class IncomingTransfer:
     def handle_message(
         self, message: ControlMessage, source: Address, arrived: float, now: float
     ) -> None:
-        if isinstance(message, Poll):
+        if isinstance(message, wire.Poll):
             self._handle_poll(message, arrived, now)
-        elif isinstance(message, Announce):
+        elif isinstance(message, wire.Announce):
             self._handle_announce((source[0], message.port), now)
-        elif isinstance(message, End):
+        elif isinstance(message, wire.End):
             self.dismiss(message.reason or "the sender finished without this receiver", now)
-        elif isinstance(message, Admit) and message.id == self.id:
+        elif isinstance(message, wire.Admit) and message.id == self.id:
             self._handle_admit(message, source, now)
-        elif isinstance(message, Welcome) and message.id == self.id:
+        elif isinstance(message, wire.Welcome) and message.id == self.id:
             if self.state is State.ADMITTED:
                 self._start(message, now)
-        elif isinstance(message, GapQuery) and message.id == self.id:
+        elif isinstance(message, wire.GapQuery) and message.id == self.id:
             if self.intake is not None and self.token is not None and self.ending is None:
                 for page in self.intake.handle_query(message):
-                    self._send(Report(self.token, Step.DATA, gaps=page))
-        elif isinstance(message, Dismiss) and message.id == self.id:
+                    self._send(wire.Report(self.token, wire.Step.DATA, gaps=page))
+        elif isinstance(message, wire.Dismiss) and message.id == self.id:
             why = message.reason or "it had not heard from it for too long"
             self._acknowledged = True
             refused = message.reason is not None
             self._fail(f"the sender gave up on this receiver: {why}", now, refused=refused)
-        if isinstance(message, Poll | Announce):
+        if isinstance(message, wire.Poll | wire.Announce):
             self._meter.datagrams += 1
             self._joins_left = _JOINS_PER_CALL
 
@@ -205,7 +191,9 @@ class IncomingTransfer:
 
     @property
     def _committing(self) -> bool:
-        return self.ending is None and bool(self.intake and self.intake.step == Step.COMMITTING)
+        return self.ending is None and bool(
+            self.intake and self.intake.step == wire.Step.COMMITTING
+        )
 
     @property
     def _probe_at(self) -> float:
@@ -223,7 +211,7 @@ class IncomingTransfer:
             self.contact.claim(address)
             self._send(self._join_message, address)
 
-    def _handle_admit(self, admit: Admit, source: Address, now: float) -> None:
+    def _handle_admit(self, admit: wire.Admit, source: Address, now: float) -> None:
         """Take the token. A sender gives a new one when our address has changed."""
         if moved := self.contact.answered(source, now):
             message = f"the sender {self.announce.name} has moved to {source[0]}"
@@ -233,7 +221,7 @@ class IncomingTransfer:
         if self.state is State.JOINING:
             self._enter(State.ADMITTED)
 
-    def _handle_poll(self, poll: Poll, arrived: float, now: float) -> None:
+    def _handle_poll(self, poll: wire.Poll, arrived: float, now: float) -> None:
         if poll.number <= self._latest_poll:
             return
         self._latest_poll, self.contact.heard_at = poll.number, now
@@ -243,21 +231,22 @@ class IncomingTransfer:
             self.intake.handle_poll(poll)
             if poll.only is None or self._member in poll.only:
                 self._poll = self._last_poll = poll
-                self._spread = poll.spread / MICROSECONDS
+                self._spread = poll.spread / wire.MICROSECONDS
                 self._meter.polled(arrived, now)
                 self._speak_soon(now)
 
-    def _start(self, welcome: Welcome, now: float) -> None:
+    def _start(self, welcome: wire.Welcome, now: float) -> None:
         host, name, sender = self._host, f"{self.transfer:016x}", self.announce.name
         self._enter(State.RECEIVING)
         self._began, self._member, self._speak_at = now, welcome.member, now + _HEARTBEAT
         started = ReceiveStarted(name, sender, self.contact.address[0], welcome.size)
-        self._dry_run = bool(welcome.features & Feature.DRY_RUN)
+        self._dry_run = bool(welcome.features & wire.Feature.DRY_RUN)
         if not self._dry_run:
             host.outbox.events.append(started)
         try:
             if lacking := welcome.features & ~int(host.takes.features):
-                raise PeerError(f"this transfer needs {describe_features(lacking)}; upgrade idnc")
+                needed = wire.describe_features(lacking)
+                raise PeerError(f"this transfer needs {needed}; upgrade idnc")
             self.intake = host.takes.open(started, welcome, host.outbox, host.counters)
         except IdncError as error:
             self._fail(str(error), now)
@@ -265,9 +254,9 @@ class IncomingTransfer:
     def _follow(self, intake: Intake, now: float) -> None:
         intake.advance(now)
         if intake.failure is not None:
-            self._end(Step.FAILED, intake.failure, now)
-        elif intake.step == Step.COMPLETE:
-            self._end(Step.COMPLETE, None, now)
+            self._end(wire.Step.FAILED, intake.failure, now)
+        elif intake.step == wire.Step.COMPLETE:
+            self._end(wire.Step.COMPLETE, None, now)
         elif intake.take_new_nack():
             self._poll = self._poll or self._last_poll
             self._speak_soon(now)
@@ -295,7 +284,7 @@ class IncomingTransfer:
         if self._committing:  # That ends by itself.
             contact.heard_at = now
         else:
-            self._end(Step.FAILED, reason, now, timed_out=True)
+            self._end(wire.Step.FAILED, reason, now, timed_out=True)
             self.repeat_last_report()
 
     def _speak_soon(self, now: float) -> None:
@@ -310,7 +299,7 @@ class IncomingTransfer:
         elif self.token is None:
             self._join(now)
         elif self.intake is None:
-            self._send(Report(self.token, Step.JOINED))
+            self._send(wire.Report(self.token, wire.Step.JOINED))
         else:
             poll, self._poll = self._poll, None
             reading = None if poll is None else self._meter.reading(host.local_drops(), now)
@@ -336,10 +325,12 @@ class IncomingTransfer:
             self._host.outbox.notice("unanswered", message, now, about=address)
 
     @property
-    def _join_message(self) -> Join:
+    def _join_message(self) -> wire.Join:
         endpoint, settings, takes = self._host.endpoint, self._host.settings, self._host.takes
         name, unicast = limits.fit_name(endpoint.name), settings.sender is not None
-        return Join(self.id, name, endpoint.datagram, settings.place, unicast, int(takes.features))
+        return wire.Join(
+            self.id, name, endpoint.datagram, settings.place, unicast, int(takes.features)
+        )
 
     def _send(self, message: ControlMessage, to: Address | None = None) -> None:
         self._host.outbox.send(self.transfer, message, to or self.contact.address)
@@ -347,11 +338,11 @@ class IncomingTransfer:
     def _fail(self, reason: str, now: float, *, refused: bool = False) -> None:
         """End here, unless everything is verified and only the commit is left."""
         if not self._committing:
-            self._end(Step.FAILED, reason, now, refused=refused)
+            self._end(wire.Step.FAILED, reason, now, refused=refused)
 
     def _end(
         self,
-        step: Step,
+        step: wire.Step,
         reason: str | None,
         now: float,
         *,

@@ -5,15 +5,8 @@ import math
 import random
 
 from idnc_net.datagrams import Address, Batch, Transmit
-from idnc_net.protocol import limits
+from idnc_net.protocol import events, limits
 from idnc_net.protocol.congestion.controller import RateController
-from idnc_net.protocol.events import (
-    ReceiverChanged,
-    ReceiverState,
-    SendProgress,
-    SendResult,
-    SendStarted,
-)
 from idnc_net.protocol.sender import summary
 from idnc_net.protocol.sender.members import Change, Member, Roster, State
 from idnc_net.protocol.sender.pacing import Hold, Transmitter
@@ -22,23 +15,15 @@ from idnc_net.protocol.sender.supply.base import Supply
 from idnc_net.protocol.sender.transfer import OutgoingTransfer
 from idnc_net.protocol.settings import Endpoint, SenderSettings
 from idnc_net.protocol.wire import codec
-from idnc_net.protocol.wire.control import (
-    MICROSECONDS,
-    Announce,
-    Dismiss,
-    End,
-    Hello,
-    Join,
-    Report,
-    Step,
-    describe_features,
-)
+from idnc_net.protocol.wire import control as wire
 from idnc_net.protocol.wire.inbox import Control, Inbox, Unreadable, explain
 from idnc_net.protocol.wire.outbox import Outbox
 from idnc_net.protocol.wire.schema import MalformedError, Vocabulary
 
 log = logging.getLogger(__name__)
-_HEARD: Vocabulary[Hello | Join | Report] = Vocabulary([Hello, Join, Report])
+_HEARD: Vocabulary[wire.Hello | wire.Join | wire.Report] = Vocabulary(
+    [wire.Hello, wire.Join, wire.Report]
+)
 _ANNOUNCE_FIRST, _ANNOUNCE_EVERY, _IDLE_EVERY = 0.02, 0.25, 1.0
 _QUIET_JOINING = 1.0
 """Without an expected count, the transfer starts when nobody has joined for this long."""
@@ -69,7 +54,7 @@ class Sender:
         self.outbox = Outbox(endpoint.key, "from sender")
         self.inbox = Inbox(endpoint.key, "to sender")
         self.endpoint = endpoint
-        self.result: SendResult | None = None
+        self.result: events.SendResult | None = None
         self.failure: str | None = None
         """Set when the source or the encoder ended the transfer."""
         self._supply, self._settings, self._report_port = supply, settings, report_port
@@ -159,9 +144,9 @@ class Sender:
                 self._outgoing.scheduler.step(now)
         return self.outbox.transmits.popleft() if self.outbox.transmits else None
 
-    def _announcement(self) -> Announce:
+    def _announcement(self) -> wire.Announce:
         joining = max(self._settings.receivers or 0, len(self._roster.listed))
-        return Announce(
+        return wire.Announce(
             content=self._supply.content,
             name=limits.fit_name(self.endpoint.name),
             port=self._report_port,
@@ -170,7 +155,7 @@ class Sender:
             started=self._outgoing is not None,
             done=self._done,
             standing=self._settings.standing,
-            spread=int(spread_for(joining) * MICROSECONDS),
+            spread=int(spread_for(joining) * wire.MICROSECONDS),
         )
 
     def _announce(self, now: float) -> None:
@@ -198,7 +183,7 @@ class Sender:
             supply, settings, self.endpoint, roster, self._poller, self._transmitter, now
         )
         if roster.active or settings.standing or not supply.needs_members:
-            self.outbox.events.append(SendStarted(supply.size, len(roster.active)))
+            self.outbox.events.append(events.SendStarted(supply.size, len(roster.active)))
         for member in list(roster.active.values()):
             if refusal := self._refusal(member):
                 self._expel(Change(member, State.FAILED, refusal), now)
@@ -210,13 +195,13 @@ class Sender:
 
     def _handle_control(self, control: Control, now: float) -> None:
         message, source, tell = _HEARD.parse(control.fields), control.source, self._transmitter.tell
-        if isinstance(message, Hello):
+        if isinstance(message, wire.Hello):
             announcement = self._announcement()
             if control.size >= len(announcement.encode()):
                 tell(announcement, source, now)
         elif control.transfer != self.transfer:
             return
-        elif isinstance(message, Join):
+        elif isinstance(message, wire.Join):
             self._anyone_asked = True
             tell(self._roster.handle_join(message, source, now), source, now)
         elif message and (member := self._roster.author_of(message)):
@@ -235,21 +220,23 @@ class Sender:
         self._roster.move(member, address)
         self._transmitter.controller.forget(member.number)  # The path is a new one.
 
-    def _handle_report(self, member: Member, report: Report, control: Control, now: float) -> None:
+    def _handle_report(
+        self, member: Member, report: wire.Report, control: Control, now: float
+    ) -> None:
         roster, outgoing = self._roster, self._outgoing
-        if report.step == Step.COMPLETE and (outgoing is None or member.number < 0):
+        if report.step == wire.Step.COMPLETE and (outgoing is None or member.number < 0):
             raise MalformedError("complete before it began")
         if member.number not in roster.listed:
-            if member.state in (State.CANDIDATE, State.LOST) and report.step == Step.JOINED:
+            if member.state in (State.CANDIDATE, State.LOST) and report.step == wire.Step.JOINED:
                 self._enrol(member, now)
         elif member.state is State.LOST and (
-            outgoing is None or self._supply.rewindable or report.step == Step.COMPLETE
+            outgoing is None or self._supply.rewindable or report.step == wire.Step.COMPLETE
         ):
             self._apply(Change(member, State.SERVED if outgoing else State.WAITING), now)
         roster.heard_from(member, now)
         if member.number not in roster.active:
             self._dismiss(member, control.source, now)
-        elif report.step >= Step.COMPLETE:
+        elif report.step >= wire.Step.COMPLETE:
             if report.notice is not None:
                 code, note = report.notice
                 code = code if code == "displaced" else "receiver"  # Callers act on our own codes.
@@ -288,7 +275,8 @@ class Sender:
         if member.join.datagram < (outgoing.datagram if outgoing else codec.MIN_DATAGRAM):
             return "its MTU is too small for this transfer; send again with a lower --mtu"
         if outgoing and (lacking := self._supply.required & ~member.join.features):
-            return f"this transfer needs {describe_features(lacking)}; upgrade idnc on the receiver"
+            needed = wire.describe_features(lacking)
+            return f"this transfer needs {needed}; upgrade idnc on the receiver"
         return self._supply.refusal() if outgoing else None
 
     def _apply(self, change: Change, now: float) -> None:
@@ -300,7 +288,7 @@ class Sender:
         if outgoing is not None and member.state is not state:
             outgoing.follow_state(member, now)
         if (member.status, member.slow) != (status, slow):
-            self.outbox.events.append(ReceiverChanged(self._state_of(member)))
+            self.outbox.events.append(events.ReceiverChanged(self._state_of(member)))
         if member.slow and not slow and member.number in self._roster.active:
             message = f"{member.name} is slow: {change.reason}"
             self.outbox.notice("slow", message, now, about=member.number)
@@ -318,9 +306,9 @@ class Sender:
         reason = None if member.last_report else limits.fit_reason(member.reason)
         # An address that is not proven gets no reply that is much larger than its request.
         to = member.address if reason else source
-        self._transmitter.tell(Dismiss(member.join.id, reason), to, now)
+        self._transmitter.tell(wire.Dismiss(member.join.id, reason), to, now)
 
-    def _state_of(self, member: Member) -> ReceiverState:
+    def _state_of(self, member: Member) -> events.ReceiverState:
         layout = self._outgoing.layout if self._outgoing else None
         return summary.state_of(member, layout, self._payload)
 
@@ -329,7 +317,7 @@ class Sender:
         return self._supply.supplied if self._supply.size is None else self._supply.size
 
     @property
-    def _states(self) -> tuple[ReceiverState, ...]:
+    def _states(self) -> tuple[events.ReceiverState, ...]:
         return tuple(map(self._state_of, self._roster.listed.values()))
 
     @property
@@ -360,7 +348,7 @@ class Sender:
     def _report_progress(self, rate: float, now: float) -> None:
         self._progress_at, self._done = now + _PROGRESS_EVERY, self._supply.done
         sent = self._transmitter.counts, self._transmitter.wire_bytes
-        progress = SendProgress(self._supply.size, self._done, rate, *sent, self._states)
+        progress = events.SendProgress(self._supply.size, self._done, rate, *sent, self._states)
         self.outbox.events.append(progress)
 
     def _shortfall(self) -> str | None:
@@ -375,11 +363,11 @@ class Sender:
     def _say_end(self, reason: str | None, now: float) -> None:
         log.debug("the transfer ends: %s", reason or "nobody is left to serve")
         for _ in range(_END_COPIES):
-            self._transmitter.tell_all(End(limits.fit_reason(reason)), now)
+            self._transmitter.tell_all(wire.End(limits.fit_reason(reason)), now)
 
     def _finish(self, reason: str | None, now: float) -> None:
         self._supply.stop()
-        self.result = SendResult(
+        self.result = events.SendResult(
             ok=reason is None,
             bytes=self._payload,
             seconds=now - self._began,

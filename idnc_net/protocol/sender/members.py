@@ -8,7 +8,6 @@ verdict. Only `LOST` can be undone, by a report that arrives after all.
 
 import logging
 import random
-from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ from idnc_net.protocol.events import Status
 from idnc_net.protocol.layout import Layout
 from idnc_net.protocol.spans import ENDLESS, Spans
 from idnc_net.protocol.wire.control import Admit, Feature, Join, Report, Step
+from idnc_net.records import dataclass, field
 
 log = logging.getLogger(__name__)
 _TOKENS_KEPT = 4

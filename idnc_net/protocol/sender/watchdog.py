@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 from idnc_net.protocol.sender.members import Change, Member, State
 from idnc_net.protocol.sender.open_windows import OpenWindows
@@ -10,6 +9,7 @@ from idnc_net.protocol.sender.polling import Poller
 from idnc_net.protocol.sender.supply.base import Supply
 from idnc_net.protocol.sender.window import Phase, SentWindow
 from idnc_net.protocol.wire.control import Report, Step
+from idnc_net.records import dataclass
 
 _DISK_PATIENCE = 20
 """A disk or an encoder that does nothing for this many timeouts is taken to hang."""

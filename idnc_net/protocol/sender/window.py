@@ -7,7 +7,6 @@ sending repairs until nobody lacks it:
 """
 
 from collections import deque
-from dataclasses import dataclass, field
 from enum import Enum, auto
 
 import numpy as np
@@ -17,6 +16,7 @@ from idnc_net.datagrams import Rows
 from idnc_net.protocol.layout import WindowKind
 from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import Question
+from idnc_net.records import dataclass, field
 
 _GATHERED_ROWS = 512  # Bounds the temporary copy behind one burst of repairs.
 

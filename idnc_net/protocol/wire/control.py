@@ -1,6 +1,5 @@
 """The control messages. docs/protocol.md says what each field means."""
 
-from dataclasses import dataclass
 from enum import IntEnum, IntFlag
 from typing import ClassVar, NamedTuple
 
@@ -18,6 +17,7 @@ from idnc_net.protocol.wire.schema import (
     record,
     text,
 )
+from idnc_net.records import dataclass
 
 FILES, PIPE, MESSAGES = "files", "pipe", "messages"
 MICROSECONDS = 1_000_000

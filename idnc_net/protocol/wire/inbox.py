@@ -1,7 +1,6 @@
 """Sorts a batch of datagrams into what can be trusted, and counts the rest."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +13,7 @@ from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.codec import Kind, Mismatch
 from idnc_net.protocol.wire.replays import ReplayFilter
 from idnc_net.protocol.wire.schema import MalformedError, unpack
+from idnc_net.records import dataclass
 
 if TYPE_CHECKING:
     from idnc_net.protocol.wire.seal import Cipher, Direction

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from idnc_net.datagrams import Address, Batch, Rows, Transmit
@@ -11,6 +10,7 @@ from idnc_net.protocol import limits
 from idnc_net.protocol.events import Event, Notice
 from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.schema import ControlMessage
+from idnc_net.records import dataclass
 
 if TYPE_CHECKING:
     from idnc_net.protocol.wire.seal import Cipher, Direction

@@ -4,7 +4,8 @@ A recording cannot start a transfer, but it could keep a dead peer from timing o
 """
 
 from bisect import insort
-from dataclasses import dataclass, field
+
+from idnc_net.records import dataclass, field
 
 _CONTROLS_KEPT = 32
 """A control datagram that this many later ones have overtaken is taken for a replay."""

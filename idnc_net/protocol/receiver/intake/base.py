@@ -3,7 +3,7 @@
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar
 
 from idnc_net.coding.decoder import InstantDecoder, make_decoder
@@ -12,22 +12,12 @@ from idnc_net.protocol.layout import BufferPool, Layout
 from idnc_net.protocol.payload import Span
 from idnc_net.protocol.spans import Spans
 from idnc_net.protocol.wire import codec
-from idnc_net.protocol.wire.control import (
-    Announce,
-    Feature,
-    GapPage,
-    GapQuery,
-    Nack,
-    Poll,
-    Question,
-    Report,
-    Step,
-    Welcome,
-)
+from idnc_net.protocol.wire import control as wire
 from idnc_net.protocol.wire.inbox import Run
 from idnc_net.protocol.wire.outbox import Outbox
 from idnc_net.protocol.wire.schema import MalformedError
 from idnc_net.protocol.wire.wants import encode_wants
+from idnc_net.records import dataclass
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +36,7 @@ class ReceivedWindow:
     index: int
     """The number under which it is sent."""
     decoder: InstantDecoder
-    question: Question | None = None
+    question: wire.Question | None = None
     """Its length and digest, once a poll has told them."""
     table: int = 0
     """The length of the table at its end, if it is a bundle."""
@@ -71,8 +61,8 @@ class Takes(ABC):
     role: ClassVar[str]
     """What `idnc status` calls such a station."""
     contents: ClassVar[tuple[str, ...]]
-    features: ClassVar[Feature]
-    cancelled: ClassVar[Step]
+    features: ClassVar[wire.Feature]
+    cancelled: ClassVar[wire.Step]
     """The last step of a transfer that the user stops."""
 
     @abstractmethod
@@ -80,12 +70,12 @@ class Takes(ABC):
         """How many transfers it takes at a time."""
 
     @abstractmethod
-    def retry_after(self, announce: Announce, *, started: bool, timed_out: bool) -> float:
+    def retry_after(self, announce: wire.Announce, *, started: bool, timed_out: bool) -> float:
         """Seconds until a transfer that failed here is joined again."""
 
     @abstractmethod
     def open(
-        self, started: ReceiveStarted, welcome: Welcome, outbox: Outbox, counters: Counters
+        self, started: ReceiveStarted, welcome: wire.Welcome, outbox: Outbox, counters: Counters
     ) -> "Intake":
         """Make the intake of a transfer. Raises IdncError if it cannot be taken."""
 
@@ -99,7 +89,7 @@ class Intake(ABC):
 
     def __init__(self, layout: Layout, start: int, counters: Counters) -> None:
         self.layout = layout
-        self.step = Step.DATA
+        self.step = wire.Step.DATA
         self.need = Spans.between(start, layout.end)
         """The windows that are not done. Each report carries this, as the ACK of all others."""
         self.gained = self.repaired = 0
@@ -129,7 +119,7 @@ class Intake(ABC):
         """Add what this intake knows to the result of its transfer."""
         return replace(result, bytes=self.size, loss=self.loss, repaired=self.repaired)
 
-    def finish_report(self, report: Report) -> Report:
+    def finish_report(self, report: wire.Report) -> wire.Report:
         """Add what the sender's operator should know to the last report."""
         return report
 
@@ -146,7 +136,7 @@ class Intake(ABC):
     def wants(self, number: int) -> bool:
         return self.layout.needed_as(number) in self.need
 
-    def handle_query(self, query: GapQuery) -> Iterable[GapPage]:
+    def handle_query(self, query: wire.GapQuery) -> Iterable[wire.GapPage]:
         """The answer to a question about its gaps."""
         return ()
 
@@ -183,7 +173,7 @@ class Intake(ABC):
             self._check(window)
         return len(gained)
 
-    def handle_poll(self, poll: Poll) -> None:
+    def handle_poll(self, poll: wire.Poll) -> None:
         self._open = Spans(poll.open)
         if poll.open:
             self._near = poll.open[-1]
@@ -198,7 +188,7 @@ class Intake(ABC):
                     self._asked(window)
                     self._check(window)
 
-    def nacks(self, poll: Poll) -> list[Nack]:
+    def nacks(self, poll: wire.Poll) -> list[wire.Nack]:
         """A NACK for each window that the poll asks about and that is not done."""
         nacks = []
         for index, *_ in poll.ask:
@@ -206,10 +196,10 @@ class Intake(ABC):
                 continue
             window = self._windows.get(index)
             if window is None or window.full or window.recalling or window.question is None:
-                nacks.append(Nack(index, 0, b""))
+                nacks.append(wire.Nack(index, 0, b""))
             else:
                 mask, deficit = self._wanted(window, window.question.packets)
-                nacks.append(Nack(index, deficit, encode_wants(mask)))
+                nacks.append(wire.Nack(index, deficit, encode_wants(mask)))
                 log.debug("window %d: a NACK for %d packets", index, deficit)
         return nacks
 
@@ -225,7 +215,7 @@ class Intake(ABC):
         """The packets to ask for, as a mask, and how many useful repairs they take."""
         return window.decoder.wants(count), window.decoder.need(count)
 
-    def _validate(self, question: Question, table: int) -> None:
+    def _validate(self, question: wire.Question, table: int) -> None:
         if question.packets > self.layout.window:
             raise MalformedError("more packets than a window holds")
 

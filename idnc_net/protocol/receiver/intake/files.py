@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from idnc_net.errors import PeerError
 from idnc_net.protocol import limits
@@ -14,6 +13,7 @@ from idnc_net.protocol.receiver.intake.base import Counters, Intake, Takes
 from idnc_net.protocol.receiver.intake.stored import StoredIntake
 from idnc_net.protocol.wire.control import FILES, PIPE, Announce, Feature, Step, Welcome
 from idnc_net.protocol.wire.outbox import Outbox
+from idnc_net.records import dataclass
 
 _RETRY_STANDING = 60.0
 """After a failure, how long until a sender that never ends is asked again."""

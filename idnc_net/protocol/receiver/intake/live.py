@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from idnc_net.errors import PeerError
 from idnc_net.protocol import limits
@@ -15,6 +14,7 @@ from idnc_net.protocol.spans import ENDLESS
 from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import MESSAGES, Announce, Feature, Poll, Step, Welcome
 from idnc_net.protocol.wire.outbox import Outbox
+from idnc_net.records import dataclass
 
 _RETRY_STREAM = 1.0
 

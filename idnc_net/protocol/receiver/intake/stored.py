@@ -18,16 +18,7 @@ from idnc_net.protocol.receiver.intake.held import Held, Origin
 from idnc_net.protocol.receiver.intake.window_jobs import Kept, Recall, Target, heard_packets
 from idnc_net.protocol.spans import ENDLESS, Spans
 from idnc_net.protocol.wire import codec
-from idnc_net.protocol.wire.control import (
-    Feature,
-    GapPage,
-    GapQuery,
-    Poll,
-    Question,
-    Report,
-    Step,
-    Welcome,
-)
+from idnc_net.protocol.wire import control as wire
 from idnc_net.protocol.wire.outbox import Outbox
 from idnc_net.protocol.wire.schema import MalformedError
 
@@ -51,16 +42,16 @@ class StoredIntake(Intake):
         self,
         name: str,
         layout: Layout,
-        welcome: Welcome,
+        welcome: wire.Welcome,
         sink: Sink,
         outbox: Outbox,
         counters: Counters,
     ) -> None:
         super().__init__(layout, 0, counters)
-        self.step, self.need = Step.MANIFEST, layout.all_windows(welcome.uses)
+        self.step, self.need = wire.Step.MANIFEST, layout.all_windows(welcome.uses)
         self.ordered = sink.ordered or layout.size is None
         self._name, self._sink, self._outbox = name, sink, outbox
-        self._uses, self._dry_run = welcome.uses, bool(welcome.features & Feature.DRY_RUN)
+        self._uses, self._dry_run = welcome.uses, bool(welcome.features & wire.Feature.DRY_RUN)
         self._store: Store | None = None
         self._manifest: dict[int, bytes] = {}
         self._held = Held()
@@ -74,7 +65,7 @@ class StoredIntake(Intake):
     def notices(self) -> Sequence[Notice]:
         return self._sink.notices
 
-    def handle_poll(self, poll: Poll) -> None:
+    def handle_poll(self, poll: wire.Poll) -> None:
         super().handle_poll(poll)
         if self.layout.size is None and poll.end is not None:
             self.need.remove(max(poll.end, self.layout.manifest_windows), ENDLESS)
@@ -83,9 +74,9 @@ class StoredIntake(Intake):
             # The sender has gone on without us. Have it ask before it sends that window again.
             self.partial |= window.index not in self._open and self._is_worth_keeping(window)
 
-    def handle_query(self, query: GapQuery) -> Iterable[GapPage]:
+    def handle_query(self, query: wire.GapQuery) -> Iterable[wire.GapPage]:
         first, _ = self.layout.numbers(WindowKind.GATHERED)
-        if self.step != Step.DATA or self.comparing or not self.need.overlaps(first, ENDLESS):
+        if self.step != wire.Step.DATA or self.comparing or not self.need.overlaps(first, ENDLESS):
             return ()
         self._queried = True
         self.need.remove(first, query.first)
@@ -101,11 +92,11 @@ class StoredIntake(Intake):
             progress = ReceiveProgress(self._name, size, done, self.loss, self.comparing)
             self._outbox.events.append(progress)
 
-    def finish_report(self, report: Report) -> Report:
+    def finish_report(self, report: wire.Report) -> wire.Report:
         if notices := self.notices:
             message = limits.fit_reason("; ".join(each.message for each in notices)) or ""
             report = replace(report, notice=(notices[0].code, message))
-        if self.step != Step.COMPLETE:
+        if self.step != wire.Step.COMPLETE:
             return report
         reused, fetched = self._reused_and_fetched
         return replace(report, assumed=self._sink.assumed_bytes, reused=reused, fetched=fetched)
@@ -113,7 +104,7 @@ class StoredIntake(Intake):
     def describe(self, result: ReceiveResult) -> ReceiveResult:
         (reused, fetched), sink = self._reused_and_fetched, self._sink
         result = replace(super().describe(result), reused_bytes=reused, fetched_bytes=fetched)
-        if self.step != Step.COMPLETE:
+        if self.step != wire.Step.COMPLETE:
             return result
         paths = tuple(sink.changed_paths)
         result = replace(result, names=tuple(sink.names), assumed_bytes=sink.assumed_bytes)
@@ -148,21 +139,21 @@ class StoredIntake(Intake):
     def _go_on(self) -> None:
         """Start whatever can be done next."""
         layout, need = self.layout, self.need
-        if self.step == Step.MANIFEST and not need.overlaps(0, layout.manifest_windows):
-            self.step = Step.PREPARING
+        if self.step == wire.Step.MANIFEST and not need.overlaps(0, layout.manifest_windows):
+            self.step = wire.Step.PREPARING
             manifest = b"".join(part for _, part in sorted(self._manifest.items()))
             self._manifest.clear()
             self._submit(partial(self._prepare, manifest), self._prepared)
-        elif self.step != Step.DATA:
+        elif self.step != wire.Step.DATA:
             return
         elif self.comparing and self._store is not None:
             if not (self._searching or need.overlaps(*layout.numbers(WindowKind.INDEX))):
                 self._searching = True
                 self._submit(self._store.search, self._compared)
         elif self._dry_run:
-            self.step = Step.DATA if need.overlaps(layout.end, ENDLESS) else Step.COMPLETE
+            self.step = wire.Step.DATA if need.overlaps(layout.end, ENDLESS) else wire.Step.COMPLETE
         elif not need.overlaps(0, layout.end):
-            self.step, self.need = Step.COMMITTING, Spans()
+            self.step, self.need = wire.Step.COMMITTING, Spans()
             self._submit(self._sink.commit, self._committed)
         elif self.ordered and not self._storing:
             for window in self._forms_of(need.bounds[0]):
@@ -171,7 +162,7 @@ class StoredIntake(Intake):
 
     def _prepare(self, manifest: bytes) -> tuple[Holdings, Sequence[int]]:
         holdings = self._sink.begin(manifest, self.layout.size, dry_run=self._dry_run)
-        if holdings.store is None or not self._uses & Feature.INDEX:
+        if holdings.store is None or not self._uses & wire.Feature.INDEX:
             return holdings, ()
         return holdings, holdings.store.worth_comparing(self.layout.window_bytes)
 
@@ -182,7 +173,7 @@ class StoredIntake(Intake):
         first, end = self.layout.numbers(WindowKind.INDEX)
         for span in Spans.of(first + unit for unit in units).gaps(first, end):
             self.need.remove(*span)
-        self.step, self.comparing = Step.DATA, self.need.overlaps(first, end)
+        self.step, self.comparing = wire.Step.DATA, self.need.overlaps(first, end)
         if self.comparing:
             log.debug("comparing %d windows with what is here", len(units))
             self._news = True
@@ -200,7 +191,7 @@ class StoredIntake(Intake):
         self._go_on()
 
     def _committed(self, _: None) -> None:
-        self.step = Step.COMPLETE
+        self.step = wire.Step.COMPLETE
 
     def _hold(self, kept: Kept) -> None:
         """Note bytes that the sink has for good, and stop wanting the windows that they fill."""
@@ -218,7 +209,7 @@ class StoredIntake(Intake):
 
     # Which windows are taken.
 
-    def _validate(self, question: Question, table: int) -> None:
+    def _validate(self, question: wire.Question, table: int) -> None:
         super()._validate(question, table)
         layout, kind = self.layout, self.layout.kind(question.window)
         span, size = layout.span(question.window), question.size
@@ -233,8 +224,8 @@ class StoredIntake(Intake):
 
     def _accepts(self, number: int) -> bool:
         kind, index = self.layout.kind(number), self.layout.needed_as(number)
-        if self.step != Step.DATA:
-            return self.step == Step.MANIFEST and kind is WindowKind.MANIFEST
+        if self.step != wire.Step.DATA:
+            return self.step == wire.Step.MANIFEST and kind is WindowKind.MANIFEST
         if kind is WindowKind.INDEX or self.comparing or self._dry_run:
             return kind is WindowKind.INDEX
         if kind is WindowKind.GATHERED:
@@ -340,7 +331,7 @@ class StoredIntake(Intake):
     def _take_window(self, window: ReceivedWindow) -> None:
         if not self.wants(window.index):
             self._discard(window)
-        elif self.ordered and self.step == Step.DATA:
+        elif self.ordered and self.step == wire.Step.DATA:
             self._go_on()
         else:
             self._keep(window)
@@ -377,7 +368,7 @@ class StoredIntake(Intake):
             self._refuse(window)
             return
         self._failures = 0
-        if self.step == Step.MANIFEST:
+        if self.step == wire.Step.MANIFEST:
             self._manifest[window.index] = bytes(window.content)
         self._finish(window)
         self._hold([(window.reused, Origin.REUSED), *kept])

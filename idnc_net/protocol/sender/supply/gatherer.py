@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 
 from idnc_net.protocol import limits
 from idnc_net.protocol.layout import WindowKind
@@ -17,6 +16,7 @@ from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.spans import ENDLESS, Spans
 from idnc_net.protocol.wire.control import GapPage, GapQuery, Step
 from idnc_net.protocol.wire.schema import MalformedError
+from idnc_net.records import dataclass, field
 
 log = logging.getLogger(__name__)
 _LEAST_WAIT = 3.0

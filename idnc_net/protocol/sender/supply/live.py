@@ -1,7 +1,7 @@
 """Windows that grow from a `Feed` of messages and close on a timer."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import ClassVar
 
 from idnc_net.protocol import limits
@@ -12,6 +12,7 @@ from idnc_net.protocol.sender.supply.base import Frontier, Supply
 from idnc_net.protocol.sender.window import SentWindow
 from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.wire.control import MESSAGES, Welcome
+from idnc_net.records import dataclass
 
 _WINDOW = 256
 _VERDICT_DELAY = 1.0
