@@ -7,7 +7,7 @@ from collections.abc import Callable
 from idnc_net.channel.link import Link
 from idnc_net.net.emulated import emulate
 from idnc_net.net.group import DEFAULT_GROUP, DEFAULT_PORT
-from idnc_net.net.memory import MemoryLan
+from idnc_net.net.memory import MemoryAttachment, MemoryLan
 from idnc_net.net.port import Attachment
 from idnc_net.net.settings import Network
 
@@ -33,7 +33,7 @@ class LossyGroup:
             loss=link.loss if loss is None else loss,
             seed=(link.seed or 0) if seed is None else seed,
         )
-        self._lan = MemoryLan()
+        self._lan: MemoryLan = {}
         self._hosts = itertools.count()
 
     def network(
@@ -51,7 +51,8 @@ class LossyGroup:
             own = dataclasses.replace(own, seed=self._link.seed)
 
         def new_host(network: Network) -> Attachment:
-            return emulate(self._lan.attach(network), own, next(self._hosts))
+            number = next(self._hosts)
+            return emulate(MemoryAttachment(self._lan, network, number), own, number)
 
         return _MemoryNetwork(new_host=new_host, group=group, port=port, key=key, mtu=mtu)
 

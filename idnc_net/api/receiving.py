@@ -11,7 +11,6 @@ from typing import Any, Self
 from idnc_net.api.hosting.station import StationBlock
 from idnc_net.api.options import ReceiveOptions, ReceiverOptions, init_takes, takes
 from idnc_net.content.fs.names import cause
-from idnc_net.content.pipe import PipeSink
 from idnc_net.content.sink.destination import Destination
 from idnc_net.net.workers import in_thread, stop_task
 from idnc_net.protocol.events import Event, Notice, ReceiveResult
@@ -48,6 +47,8 @@ class Receiver(StationBlock[ReceiverOptions]):
             stack.push_async_callback(stop_task, asyncio.create_task(self._keep_clean(destination)))
             files, place = Files(destination.sink), destination.place
         else:
+            from idnc_net.content.pipe import PipeSink
+
             files, place = Files(lambda: PipeSink(target, max_size=max_size)), b""
         return await self._open_station(
             stack, files, once=self._once, place=place, require_key=self._options.require_key

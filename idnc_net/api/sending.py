@@ -94,14 +94,11 @@ async def _scan(paths: Iterable[PathLike], options: SendOptions) -> TreeSource:
     source = await in_thread(build, stop.set)
     log.debug("listed %d entries to send", len(source.listing.columns.sizes))
     tell_skipped(warnings, options.tell)
-    for disk in await in_thread(partial(_mounted_disks, roots)):
+    mounted = (path for path in roots if path.is_block_device() and is_mounted(path.stat().st_rdev))
+    for disk in await in_thread(lambda: list(mounted)):
         message = f"{show(disk)} is mounted, and a write to it would spoil the image unnoticed"
         options.tell(Notice("mounted", f"{message}; unmount it, or send a snapshot"))
     return source
-
-
-def _mounted_disks(paths: Sequence[Path]) -> list[Path]:
-    return [path for path in paths if path.is_block_device() and is_mounted(path.stat().st_rdev)]
 
 
 def _hash_while_waiting(source: TreeSource, listener: Listener, stack: AsyncExitStack) -> Listener:

@@ -15,31 +15,21 @@ _BATCH = 512
 _FIRST_FREE_PORT = 49_152
 
 
-class MemoryLan:
-    """Carries datagrams between its hosts on the running event loop."""
-
-    def __init__(self) -> None:
-        self._hosts = itertools.count(1)
-        self.ports: dict[Address, list[MemoryPort]] = {}
-        """Who hears each address: a group's, or a host's own."""
-
-    def attach(self, network: GroupSettings) -> "MemoryAttachment":
-        """A new host, with an address from a range that is reserved for tests."""
-        first = ip_address("2001:db8::" if network.ipv6 else "198.18.0.0")
-        return MemoryAttachment(self, network, str(first + next(self._hosts)))
+MemoryLan = dict[Address, list["MemoryPort"]]
+"""Who hears each address: a group's, or a host's own."""
 
 
 class MemoryAttachment:
-    """One host of a MemoryLan."""
+    """One host of a MemoryLan. Its `number` picks an address from a range reserved for tests."""
 
     interface = data_path = "memory"
     loopback = True
 
-    def __init__(self, lan: MemoryLan, network: GroupSettings, address: str) -> None:
+    def __init__(self, lan: MemoryLan, network: GroupSettings, number: int) -> None:
         self._lan = lan
         self._network = network
         self._group = network.group, network.port
-        self.address = address
+        self.address = str(ip_address("2001:db8::1" if network.ipv6 else "198.18.0.1") + number)
         self.mtu = min(1500, network.mtu or 1500)
         self.ipv6 = network.ipv6
 
@@ -49,7 +39,7 @@ class MemoryAttachment:
 
     async def bind(self, handlers: Handlers, port: int = 0) -> Port:
         numbers = itertools.chain([port], itertools.count(_FIRST_FREE_PORT))
-        port = next(n for n in numbers if n and (self.address, n) not in self._lan.ports)
+        port = next(n for n in numbers if n and (self.address, n) not in self._lan)
         return MemoryPort(self._lan, self._network, handlers, [(self.address, port)])
 
     async def refresh(self, policy: Policy) -> str | None:
@@ -76,13 +66,13 @@ class MemoryPort:
         self.number = addresses[0][1]
         self.drops = 0
         for address in addresses:
-            lan.ports.setdefault(address, []).append(self)
+            lan.setdefault(address, []).append(self)
 
     def send(self, transmit: Transmit) -> None:
         if not self._addresses or not len(transmit.rows):
             return
         source = self._addresses[0]
-        for port in self._lan.ports.get(transmit.to or self._group, ()):
+        for port in self._lan.get(transmit.to or self._group, ()):
             if transmit.to or port._source in (None, source[0]):
                 port._accept(transmit.rows, source)
 
@@ -96,9 +86,9 @@ class MemoryPort:
 
     async def close(self) -> None:
         for address in self._addresses:
-            self._lan.ports[address].remove(self)
-            if not self._lan.ports[address]:
-                del self._lan.ports[address]
+            self._lan[address].remove(self)
+            if not self._lan[address]:
+                del self._lan[address]
         self._addresses = []
         self._inbox.clear()
         if self._wake:

@@ -79,6 +79,7 @@ class SocketPort(ABC):
         self._quiet_until = -math.inf
         self._drops_lock = threading.Lock()  # Statistics may be read from any thread.
         self._dropped_datagrams = self._dropped_messages = 0
+        self._datagrams_per_message = 1.0
         self._start_reading()
         self._has_socket = True
 
@@ -166,10 +167,6 @@ class SocketPort(ABC):
     @abstractmethod
     def _read(self) -> bool:
         """Read one batch and `_deliver` it. Returns whether more may be waiting."""
-
-    @property
-    def _datagrams_per_message(self) -> float:
-        return 1.0
 
     def _per_call(self, rows: Rows) -> int:
         """How many of the rows `_send_some` tries to send."""

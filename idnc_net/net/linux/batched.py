@@ -32,10 +32,6 @@ class BatchedPort(SocketPort):
         self._reading = False
         super().__init__(udp, handlers, sources)
 
-    @property
-    def _datagrams_per_message(self) -> float:
-        return self._reader.datagrams_per_message
-
     def _start_reading(self) -> None:
         self._socket = self._udp.socket
         self._descriptor = self._socket.fileno()
@@ -70,6 +66,7 @@ class BatchedPort(SocketPort):
             return False
         self._read_at = self._loop.time()
         if batch is not None:
+            self._datagrams_per_message = self._reader.datagrams_per_message
             if not self._arrived:
                 self._waited = self._read_at - batch.times.item(0)
             self._arrived += len(batch.lengths)
