@@ -6,6 +6,7 @@ every position of a file at once, to find it where it has moved. docs/protocol.m
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 
 import numpy as np
 from blake3 import blake3
@@ -19,6 +20,7 @@ ENTRY_BYTES = WEAK_BYTES + STRONG_BYTES
 ZERO = b""
 """The entry of a block that is all zero."""
 _NONE, _VERSION = b"\0", b"\1"
+_ZEROS = bytes(BLOCK)
 _MIX = 0x9E3779B97F4A7C15
 
 
@@ -31,12 +33,27 @@ def cut(pieces: Iterable[tuple[int, int, slice]]) -> list[slice]:
     return blocks
 
 
+def entries_of(data: memoryview, blocks: Sequence[slice]) -> list[bytes]:
+    """The weak and strong hash of each of these adjoining blocks, or `ZERO`."""
+    entries = []
+    for length, alike in groupby(blocks, lambda block: block.stop - block.start):
+        run = list(alike)
+        if length == BLOCK:  # One pass over whole blocks is much faster.
+            words = np.frombuffer(data[run[0].start : run[-1].stop], "<u8").reshape(len(run), -1)
+            totals = words.sum(axis=1).tolist()
+        else:
+            totals = [_sum_of_words(data[block]) for block in run]
+        for block, total in zip(run, totals, strict=True):
+            content = data[block]
+            if total or content.tobytes() != _ZEROS[: len(content)]:
+                entries.append(_mixed(total).to_bytes(WEAK_BYTES, "little") + strong_hash(content))
+            else:
+                entries.append(ZERO)
+    return entries
+
+
 def entry_of(block: memoryview) -> bytes:
-    """A block's weak and strong hash, or `ZERO`."""
-    total = _sum_of_words(block)
-    if not total and not np.frombuffer(block, np.uint8).max():
-        return ZERO
-    return _mixed(total).to_bytes(WEAK_BYTES, "little") + strong_hash(block)
+    return entries_of(block, [slice(0, len(block))])[0]
 
 
 def strong_hash(block: bytes | memoryview) -> bytes:

@@ -6,6 +6,7 @@ import mmap
 from collections import deque
 from dataclasses import asdict, fields
 from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class WindowKind(IntEnum):
     GATHERED = 3  # A bundle of extents from all over the stream.
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Layout:
     """The manifest fills the first windows; the stream starts in a window of its own."""
 
@@ -65,15 +66,15 @@ class Layout:
         """The message that tells this layout to a receiver."""
         return Welcome(join, member, features=int(required), uses=int(uses), **asdict(self))
 
-    @property
+    @cached_property
     def window_bytes(self) -> int:
         return self.packet_size * self.window
 
-    @property
+    @cached_property
     def manifest_windows(self) -> int:
         return -(-self.manifest // self.window_bytes)
 
-    @property
+    @cached_property
     def end(self) -> int:
         """The number of windows of manifest and stream."""
         if self.size is None:

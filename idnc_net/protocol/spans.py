@@ -66,15 +66,19 @@ class Spans:
 
     def within(self, start: int, end: int) -> list[Span]:
         """Return the parts of the range that are in the set."""
-        return self._cut(start, end)[start not in self :: 2]
+        return self._parts(start, end, inside=True)
 
     def gaps(self, start: int, end: int) -> list[Span]:
         """Return the parts of the range that are not in the set."""
-        return self._cut(start, end)[start in self :: 2]
+        return self._parts(start, end, inside=False)
 
-    def _cut(self, start: int, end: int) -> list[Span]:
-        inner = self.bounds[bisect_right(self.bounds, start) : bisect_left(self.bounds, end)]
-        return list(pairwise([start, *inner, end])) if start < end else []
+    def _parts(self, start: int, end: int, *, inside: bool) -> list[Span]:
+        bounds = self.bounds
+        first = bisect_right(bounds, start)
+        skip = first % 2 != inside
+        if first == len(bounds) or bounds[first] >= end:  # No bound cuts the range.
+            return [] if skip or start >= end else [(start, end)]
+        return list(pairwise([start, *bounds[first : bisect_left(bounds, end)], end]))[skip::2]
 
     def add(self, start: int, end: int) -> None:
         if start < end:

@@ -16,6 +16,7 @@ COARSEST_TIME = 2 * 10**9  # FAT rounds modification times to this many nanoseco
 WINDOWS = os.name == "nt"
 # Should a FIFO have taken a file's place, opening it must not wait for a peer.
 OPEN_FLAGS: int = getattr(os, "O_BINARY", 0) | getattr(os, "O_NONBLOCK", 0)
+_ZEROS = memoryview(bytes(2**16))
 
 
 def check_running(stop: threading.Event | None) -> None:
@@ -62,6 +63,11 @@ def write_all(descriptor: int, data: memoryview | bytes) -> None:
     view = memoryview(data)
     while view:
         view = view[os.write(descriptor, view) :]
+
+
+def clear(data: memoryview) -> None:
+    for at in range(0, len(data), len(_ZEROS)):
+        data[at : at + len(_ZEROS)] = _ZEROS[: len(data) - at]
 
 
 def write_zeros(descriptor: int, offset: int, count: int, stop: threading.Event) -> None:

@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -209,10 +210,11 @@ class Reuse:
             part = data[gap[0] - offset : gap[1] - offset]
             for run in self._files.read([*self._stages, (None, old)], gap[0], part):
                 filled.add(*run)
-        entries = [
-            None if filled.gaps(offset + b.start, offset + b.stop) else blocks.entry_of(data[b])
-            for b in cuts
-        ]
+        entries: list[bytes | None] = []
+        for is_filled, run in groupby(
+            cuts, lambda b: not filled.gaps(offset + b.start, offset + b.stop)
+        ):
+            entries += blocks.entries_of(data, list(run)) if is_filled else [None for _ in run]
         return _Copy(buffer, cuts, entries)
 
     def _write(self, offset: int, data: memoryview) -> None:

@@ -102,7 +102,7 @@ class Search:
 
     def _candidates(self, data: bytes, *, everywhere: bool) -> Iterator[tuple[int, int]]:
         """The positions in `data` and the blocks whose weak hashes agree."""
-        if data.count(0) == len(data):
+        if data == bytes(len(data)):
             return
         weak = blocks.weak_hashes(data) if everywhere else np.array([blocks.weak_hash(data)])
         shifts = np.flatnonzero(self._filter[weak >> (32 - _FILTER_BITS)])

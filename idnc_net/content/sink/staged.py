@@ -8,7 +8,7 @@ from enum import IntEnum
 
 from idnc_net.content.fs import platform_calls
 from idnc_net.content.fs.directory import Directory
-from idnc_net.content.fs.files import check_running, read_at, write_all, write_zeros
+from idnc_net.content.fs.files import check_running, clear, read_at, write_all, write_zeros
 from idnc_net.content.manifest import Kind
 from idnc_net.content.sink import resume
 from idnc_net.content.sink.context import SinkContext
@@ -101,7 +101,7 @@ class StagedFiles:
         end = offset + len(into)
         filled = Spans.merging(self._manifest.holes.within(offset, end))
         for left, right in filled:
-            into[left - offset : right - offset] = bytes(right - left)
+            clear(into[left - offset : right - offset])
         for stage, spans in places:
             for left, right in [g for s in spans.within(offset, end) for g in filled.gaps(*s)]:
                 for index, start, place in self._manifest.pieces(left, right):

@@ -16,7 +16,7 @@ from pathlib import Path
 from blake3 import blake3
 
 from idnc_net.content import blocks
-from idnc_net.content.fs.files import check_running, digest_of, read_at, reading, stamp
+from idnc_net.content.fs.files import check_running, clear, digest_of, read_at, reading, stamp
 from idnc_net.content.fs.names import cause, show
 from idnc_net.content.fs.platform_calls import holes_in
 from idnc_net.content.manifest import DIGEST_BYTES, Kind, ManifestError
@@ -135,7 +135,7 @@ class ListedSource:
         if (index := self._indexes.get(span)) is None:
             self.read(offset, scratch)
             cuts = blocks.cut(self._entries.pieces(*span))
-            index = blocks.encode([blocks.entry_of(scratch[cut]) for cut in cuts], len(scratch))
+            index = blocks.encode(blocks.entries_of(scratch, cuts), len(scratch))
             if len(index) <= self._index_room:
                 self._indexes[span], self._index_room = index, self._index_room - len(index)
         return index
@@ -229,7 +229,7 @@ class ListedSource:
     def _read_around_holes(self, descriptor: int, index: int, start: int, into: memoryview) -> bool:
         base, holes = self._entries.offsets[index] + start, self._entries.holes
         for left, right in holes.within(base, base + len(into)):
-            into[left - base : right - base] = bytes(right - left)
+            clear(into[left - base : right - base])
         return all(
             read_at(descriptor, start + a - base, into[a - base : b - base]) == b - a
             for a, b in holes.gaps(base, base + len(into))

@@ -21,6 +21,8 @@ from idnc_net.records import dataclass, field
 
 log = logging.getLogger(__name__)
 _TOKENS_KEPT = 4
+_ABSENCE = 2.0
+"""Two heartbeats. A member that is busy with its disk may miss many polls, but not those."""
 _NO_FEATURES = Feature(0)
 
 
@@ -102,6 +104,11 @@ class Member:
     def status(self) -> Status:
         """Its state as the public API names it."""
         return _STATUSES[self.state]
+
+    @property
+    def absent_from(self) -> float:
+        """When it stops being worth waiting for, if no report comes before."""
+        return self.last_heard + _ABSENCE
 
     def agree_on(self, offered: Feature) -> None:
         self.uses = Feature(self.join.features & int(offered))

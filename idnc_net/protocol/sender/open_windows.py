@@ -215,8 +215,8 @@ class OpenWindows:
         if not window.nacks.keys().isdisjoint(self._outrun) and self.next_to_send() is not None:
             return math.inf
         if window.first_round_is_shared and not self._table_nacks(window):
-            unheard = window.pending - self._poller.quiet - window.nacks.keys()
-            return window.first_nack_at + _SHARING_PATIENCE if unheard else -math.inf
+            lost_at = (self._members[n].absent_from for n in window.pending - window.nacks.keys())
+            return min(window.first_nack_at + _SHARING_PATIENCE, max(lost_at, default=-math.inf))
         if not window.waiting:
             return -math.inf
         return window.first_nack_at + (_RETRIES + 1) * self._poller.patience

@@ -14,6 +14,9 @@ _HOLD_UP = {"catch-up": 1.0, "wait": 1.0, "drop": 3.0}
 """Seconds of idle link that a member may cause. Dropping cannot be undone, so it waits longer."""
 _RECOVERY = 0.5
 """Each second in which the link is busy takes this much off the idle time that a member caused."""
+_LOCAL_WORK = 0.2
+"""While members read their own copies the link is idle anyway, and one that is put behind needs
+repairs all to itself. So time then counts only this much, for and against."""
 
 
 class Cause(StrEnum):
@@ -45,9 +48,14 @@ class Stragglers:
         """Once a tick: `idle` of the `elapsed` seconds passed with nothing to send."""
         served, quiet = self.served(), self._poller.quiet
         holding = self._holding_up(served)
+        windows = self._windows.of_stream()
+        local = any(w.kind is not WindowKind.PLAIN or w.first_round_is_shared for w in windows)
         for number in served:
-            held_up = self._held_up.get(number, 0.0) + idle * (number in holding)
-            self._held_up[number] = held_up = max(0.0, held_up - _RECOVERY * (elapsed - idle))
+            if local:
+                change = _LOCAL_WORK * (idle if number in holding else -elapsed)
+            else:
+                change = idle * (number in holding) - _RECOVERY * (elapsed - idle)
+            self._held_up[number] = held_up = max(0.0, self._held_up.get(number, 0.0) + change)
             if held_up >= _HOLD_UP[self._policy]:
                 self._held_up[number] = 0.0
                 yield from self._judge(number, Cause.SILENT if number in quiet else Cause.BUSY)
@@ -77,7 +85,4 @@ class Stragglers:
             return set()
         if all(any(number in window.pending for window in windows) for number in served):
             return set()
-        oldest = windows[0]
-        # Comparing and recalling are work that the others have to do as well.
-        excused = oldest.kind is WindowKind.INDEX or oldest.first_round_is_shared
-        return oldest.pending & (self._poller.quiet | (set() if excused else oldest.busy))
+        return windows[0].pending & (windows[0].busy | self._poller.quiet)

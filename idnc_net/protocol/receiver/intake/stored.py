@@ -195,13 +195,15 @@ class StoredIntake(Intake):
 
     def _hold(self, kept: Kept) -> None:
         """Note bytes that the sink has for good, and stop wanting the windows that they fill."""
-        layout = self.layout
+        layout, unit, touched = self.layout, self.layout.window_bytes, Spans()
         for spans, origin in kept:
             self._held.add(spans, origin)
             for start, end in spans if layout.size is not None else ():
-                unit = layout.window_bytes
-                for span in self._held.spans.within(start - start % unit, end + -end % unit):
-                    self.need.remove(*layout.windows_within(*span))
+                touched.add(start - start % unit, end + -end % unit)
+        for around in touched:
+            for start, end in self._held.spans.within(*around):
+                if end - start >= unit or end == layout.size:
+                    self.need.remove(*layout.windows_within(start, end))
         self.size = self._held.total
         for window in list(self._windows.values()):
             if not window.full and not self.wants(window.index):

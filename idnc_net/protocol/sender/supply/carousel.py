@@ -1,7 +1,7 @@
 """The order in which stored windows are opened, and the waits that let members share them."""
 
 import math
-from collections.abc import Callable, Collection, Container, Iterable
+from collections.abc import Callable, Container, Iterable
 
 from idnc_net.protocol.payload import Span
 from idnc_net.protocol.sender.members import Member
@@ -65,12 +65,12 @@ class Gate:
         self._awaited.discard(number)
         self._opens_at = min(self._opens_at, deadline)
 
-    def is_open(self, active: Collection[int], quiet: Collection[int], now: float) -> bool:
+    def is_open(self, is_present: Callable[[int], bool], now: float) -> bool:
         if now >= self._opens_at:
             self._awaited.clear()
         while self._awaited:  # One that still answers is enough to wait for.
             number = next(iter(self._awaited))
-            if number in active and number not in quiet:
+            if is_present(number):
                 return False
             self._awaited.discard(number)
         return True

@@ -97,8 +97,10 @@ class Gatherer:
             self._gate.arrive(number)
 
     def advance(self, now: float) -> None:
-        is_open = self._gate and self._gate.is_open(self._active, self._poller.quiet, now)
-        if is_open and self._unopened is None:
+        def is_present(number: int) -> bool:
+            return number in self._active and now < self._active[number].absent_from
+
+        if self._gate and self._gate.is_open(is_present, now) and self._unopened is None:
             self._gate = None
             self._plan()
 

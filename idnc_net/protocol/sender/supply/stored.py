@@ -93,7 +93,7 @@ class StoredSupply(Supply):
         return Carousel(self._layout.numbers(kind), self._active, self._windows.by_index, can_take)
 
     def _is_open(self, gate: Gate, now: float) -> bool:
-        return gate.is_open(self._active, self._poller.quiet, now)
+        return gate.is_open(lambda n: n in self._active and n not in self._poller.quiet, now)
 
     @staticmethod
     def _needs(member: Member, index: int) -> bool:
