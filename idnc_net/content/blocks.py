@@ -64,7 +64,7 @@ def weak_hash(block: bytes | memoryview) -> int:
     return _mixed(_sum_of_words(block))
 
 
-def weak_hashes(data: bytes) -> NDArray[np.uint32]:
+def weak_hashes(data: bytes) -> NDArray[np.int64]:
     """The weak hash of a whole block at each of the first BLOCK positions, padded with zeros."""
     words = BLOCK // 8
     padded = data.ljust(2 * BLOCK + 8, b"\0")
@@ -73,7 +73,9 @@ def weak_hashes(data: bytes) -> NDArray[np.uint32]:
     sums = np.zeros((2 * words + 1, 8), np.uint64)
     np.cumsum(table, axis=0, out=sums[1:])
     totals = (sums[words:-1] - sums[:words]).reshape(-1)
-    return (totals * np.uint64(_MIX) >> np.uint64(32)).astype(np.uint32)
+    totals *= np.uint64(_MIX)
+    totals >>= np.uint64(32)
+    return totals.view(np.int64)
 
 
 def encode(entries: Sequence[bytes], most: int) -> bytes:

@@ -66,7 +66,7 @@ class Reuse:
         self._strays = Strays(context, comparison)
         self._missing = Missing()
         self._copies: dict[Span, _Copy] = {}
-        self._spare = bytearray()
+        self._spare: list[bytearray] = []  # New buffers would cost a page fault every 4 KiB.
         self._aside: set[int] = set()
 
     def worth_comparing(self, unit: int) -> Sequence[int]:
@@ -119,7 +119,7 @@ class Reuse:
                 for left, right in self._in_place.gaps(start, end):
                     self._write(left, data[left - offset : right - offset])
                 self._files.note(start, end)
-            self._spare = copy.buffer
+            self._spare.append(copy.buffer)
         for run in zeros:
             for part in wanted.within(*run):
                 self.write_zeros(part)
@@ -134,7 +134,7 @@ class Reuse:
                 self._files.note(offset, offset + len(data))
 
         self._copies.clear()
-        self._spare, missing, self._missing = bytearray(), self._missing, Missing()
+        self._spare, missing, self._missing = [], self._missing, Missing()
         if not missing:
             return ()
         search, offsets = Search(missing, keep, self._context.stop), self._manifest.offsets
@@ -201,7 +201,7 @@ class Reuse:
                     self._in_place.add(whole[0], min(whole[1], whole[0] + old_size))
             if self._in_place.overlaps(*whole) and not self._comparison.up_to_date[index]:
                 self._files.prepare(index)
-        buffer, self._spare = self._spare, bytearray()
+        buffer = self._spare.pop() if self._spare else bytearray()
         buffer = buffer if len(buffer) >= end - offset else bytearray(end - offset)
         data, cuts = memoryview(buffer)[: end - offset], blocks.cut(pieces)
         filled = self._files.read([(self._files.directory, self._in_place)], offset, data)
@@ -211,10 +211,11 @@ class Reuse:
             for run in self._files.read([*self._stages, (None, old)], gap[0], part):
                 filled.add(*run)
         entries: list[bytes | None] = []
-        for is_filled, run in groupby(
+        for is_filled, group in groupby(
             cuts, lambda b: not filled.gaps(offset + b.start, offset + b.stop)
         ):
-            entries += blocks.entries_of(data, list(run)) if is_filled else [None for _ in run]
+            alike = list(group)
+            entries += blocks.entries_of(data, alike) if is_filled else [None] * len(alike)
         return _Copy(buffer, cuts, entries)
 
     def _write(self, offset: int, data: memoryview) -> None:

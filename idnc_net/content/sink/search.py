@@ -17,9 +17,10 @@ from idnc_net.content.fs.files import check_running, read_at
 from idnc_net.protocol.payload import Span
 from idnc_net.protocol.spans import Spans
 
-_DENSE_SAMPLES, _LONGEST_STEP = 4, 32
+_DENSE_SAMPLES, _LONGEST_STEP = 1, 32
 """After this many samples without a find, the step doubles up to that many blocks."""
-_FILTER_BITS = 22
+_FILTER_BITS, _MOST_FILTER_BITS = 8, 24
+"""The filter of weak hashes has this many address bits more than the blocks need, up to that."""
 _TRIES_PER_SAMPLE, _SAME_WEAK = 16, 1024
 """They bound the work for data that repeats, and for an index that is made to collide."""
 _RUN_BYTES = 2**20
@@ -54,11 +55,12 @@ class Search:
         order = offsets.argsort()
         self._offsets, self._lengths = offsets[order], np.asarray(missing.lengths)[order]
         self._entries = np.frombuffer(missing.entries, np.uint8).reshape(-1, ENTRY_BYTES)[order]
-        weak = self._entries[:, :WEAK_BYTES].copy().view("<u4").reshape(-1)
+        weak = self._entries[:, :WEAK_BYTES].copy().view("<u4").reshape(-1).astype(np.int64)
         self._by_weak = weak.argsort()
         self._sorted_weak = weak[self._by_weak]
-        self._filter = np.zeros(2**_FILTER_BITS, np.bool_)
-        self._filter[weak >> (32 - _FILTER_BITS)] = True
+        self._shift = 32 - min(_MOST_FILTER_BITS, _FILTER_BITS + len(order).bit_length())
+        self._filter = np.zeros(2 ** (32 - self._shift), np.bool_)
+        self._filter[weak >> self._shift] = True
         self._wanted, self._left = np.ones(len(order), np.bool_), len(order)
         self._short = set(self._lengths.tolist())
         self._budget = _LEAST_BUDGET + _BUDGET_PER_BYTE * int(self._lengths.sum())
@@ -105,7 +107,7 @@ class Search:
         if data == bytes(len(data)):
             return
         weak = blocks.weak_hashes(data) if everywhere else np.array([blocks.weak_hash(data)])
-        shifts = np.flatnonzero(self._filter[weak >> (32 - _FILTER_BITS)])
+        shifts = np.flatnonzero(self._filter.take(weak >> self._shift))
         values, first = np.unique(weak[shifts], return_index=True)
         lows = self._sorted_weak.searchsorted(values)
         highs = self._sorted_weak.searchsorted(values, "right")
