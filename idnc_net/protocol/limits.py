@@ -24,6 +24,10 @@ MAX_GAP_BOUNDS = 2**20
 """Starts and ends of gaps that a sender collects from all of its receivers for one plan."""
 MAX_EXTENTS = 2**15
 """Extents in one bundle."""
+MAX_SCATTERED = 2**17
+"""Separate runs of bytes that gathered windows may add to those that a receiver keeps track of."""
+MAX_COMPARED = 2**19
+"""Windows of one transfer for which a receiver considers an index."""
 MAX_LEVEL = 19
 MAX_ZSTD_WINDOW_LOG = 24
 

@@ -30,7 +30,7 @@ from tools import kills
 from tools.simulation.memory import supply_for
 
 ADDRESS_SPACE = 2 * 2**30
-SECRET = b"the content that nobody may read " * 3000
+SECRET = noise(100_000)  # It must not compress, or a capture would not show it as it is.
 
 
 class Wiretap:

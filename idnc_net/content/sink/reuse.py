@@ -19,6 +19,7 @@ from idnc_net.content.sink.search import Missing, Search
 from idnc_net.content.sink.staged import Place, StagedFiles
 from idnc_net.content.sink.strays import Strays
 from idnc_net.errors import TransferError
+from idnc_net.protocol import limits
 from idnc_net.protocol.payload import Span
 from idnc_net.protocol.spans import Spans
 
@@ -79,7 +80,8 @@ class Reuse:
             similar.add(offsets[index], offsets[index + 1])
         savings = Counter[int]()
         for start, end in (gap for span in similar for gap in self._lacking(*span)):
-            for number in range(start // unit, -(-end // unit)):
+            room = limits.MAX_COMPARED - len(savings)
+            for number in range(start // unit, -(-end // unit))[:room]:
                 savings[number] += min(end, (number + 1) * unit) - max(start, number * unit)
         units = np.array(sorted(savings), np.uint64)
         starts = np.frombuffer(offsets, np.uint64)

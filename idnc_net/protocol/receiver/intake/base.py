@@ -247,7 +247,7 @@ class Intake(ABC):
     def _evict(self) -> None:
         """Give up the oldest unfinished window that the sender has moved on from."""
         for window in self._windows.values():
-            if not window.full and window.index not in self._open:
+            if not (window.full or window.recalling or window.index in self._open):
                 self._give_up(window)
                 return
 

@@ -1,5 +1,6 @@
 """Which bytes of a stream a receiver holds, where they came from, and what is still missing."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from enum import Enum, auto
 
@@ -27,6 +28,10 @@ class Held:
     def total(self) -> int:
         return sum(self.counts.values())
 
+    @property
+    def runs(self) -> int:
+        return len(self.spans.bounds) // 2
+
     def add(self, spans: Iterable[Span], origin: Origin) -> None:
         """A byte that is held already keeps its first origin."""
         for span in spans:
@@ -35,7 +40,11 @@ class Held:
 
     def gap_pages(self, start: int, size: int) -> Iterator[GapPage]:
         """The first gaps from `start` on, in pages that fit a datagram each."""
-        bounds = [bound for gap in self.spans.gaps(start, size) for bound in gap]
+        held, start = self.spans.bounds, min(start, size)
+        # Look no further than these pages reach, since there may be millions of gaps.
+        beyond = bisect_right(held, start) + _BOUNDS_PER_PAGE * _PAGES_PER_QUERY + 2
+        gaps = self.spans.gaps(start, held[beyond] if beyond < len(held) else size)
+        bounds = [bound for gap in gaps for bound in gap]
         for page in range(_PAGES_PER_QUERY):
             first, rest = page * _BOUNDS_PER_PAGE, (page + 1) * _BOUNDS_PER_PAGE
             finished = rest >= len(bounds)

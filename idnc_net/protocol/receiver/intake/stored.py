@@ -1,6 +1,7 @@
 """Windows that are checked against their digests and written to a `Sink`."""
 
 import logging
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -55,6 +56,7 @@ class StoredIntake(Intake):
         self._store: Store | None = None
         self._manifest: dict[int, bytes] = {}
         self._held = Held()
+        self._most_runs = math.inf
         self._staged = Spans()  # Other bytes that the sink can recall, which are not verified.
         self._aside: set[int] = set()  # Windows of which the store has some packets.
         self._setting_aside = self._failures = 0
@@ -185,6 +187,7 @@ class StoredIntake(Intake):
         reused = self._held.counts[Origin.REUSED]
         log.debug("%d bytes are here already", reused)
         self.comparing, self._news = False, True
+        self._most_runs = self._held.runs + limits.MAX_SCATTERED
         self.partial = bool(reused or self._staged)
         if not self._dry_run and (not reused or self._store is None):
             self.need.remove(*self.layout.numbers(WindowKind.GATHERED))
@@ -204,6 +207,8 @@ class StoredIntake(Intake):
             for start, end in self._held.spans.within(*around):
                 if end - start >= unit or end == layout.size:
                     self.need.remove(*layout.windows_within(start, end))
+        if self._held.runs > self._most_runs:  # Plain windows join them up again.
+            self.need.remove(*layout.numbers(WindowKind.GATHERED))
         self.size = self._held.total
         for window in list(self._windows.values()):
             if not window.full and not self.wants(window.index):
@@ -331,7 +336,9 @@ class StoredIntake(Intake):
     # Full windows.
 
     def _take_window(self, window: ReceivedWindow) -> None:
-        if not self.wants(window.index):
+        forms = self._forms_of(self.layout.needed_as(window.index))
+        is_second = self.layout.kind(window.index) in _DATA and sum(w.full for w in forms) > 1
+        if is_second or not self.wants(window.index):
             self._discard(window)
         elif self.ordered and self.step == wire.Step.DATA:
             self._go_on()

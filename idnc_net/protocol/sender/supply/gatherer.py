@@ -21,6 +21,8 @@ from idnc_net.records import dataclass, field
 log = logging.getLogger(__name__)
 _LEAST_WAIT = 3.0
 """The first member whose gaps are in waits this long for the others, or as long as it took."""
+_BOUNDS_PER_PAGE = 25
+"""What a page counts for at the least, so that pages that tell little or nothing come to an end."""
 
 
 @dataclass(slots=True)
@@ -32,6 +34,7 @@ class _Inquiry:
     heard_at: float
     gaps: Spans = field(default_factory=Spans)
     asked_at: float = -math.inf
+    pages: int = 0
 
 
 class Gatherer:
@@ -148,10 +151,13 @@ class Gatherer:
                 inquiry.gaps.add(*gap)
             inquiry.untold.remove(page.start, page.end)
             inquiry.heard_at = now
-            if len(inquiry.gaps.bounds) > limits.MAX_GAP_BOUNDS // len(self._active):
-                inquiry.untold = Spans()  # The rest must wait for the next plan.
-        if now - inquiry.heard_at > self._settings.timeout and not self._settings.dry_run:
+        inquiry.pages += page is not None
+        cost = max(len(inquiry.gaps.bounds), _BOUNDS_PER_PAGE * inquiry.pages)
+        silent = now - inquiry.heard_at > self._settings.timeout
+        if silent and not self._settings.dry_run:
             self._decline(member, "it does not tell its gaps")
+        elif silent or cost > limits.MAX_GAP_BOUNDS // len(self._active):
+            inquiry.untold = Spans()  # The rest must wait for the next plan.
         elif inquiry.untold and (
             (page and page.last) or now - inquiry.asked_at > self._poller.patience
         ):
