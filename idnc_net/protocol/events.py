@@ -43,6 +43,8 @@ class ReceiverState:
 
     Holes and runs of zeros count as neither reused nor fetched.
     """
+    via: str = "multicast"
+    """How the data reaches it: "multicast" or "unicast"."""
 
 
 @dataclass(frozen=True, slots=True)

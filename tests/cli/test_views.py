@@ -1,5 +1,6 @@
 """What the operator reads."""
 
+import re
 from dataclasses import replace
 
 import pytest
@@ -7,14 +8,17 @@ import pytest
 from idnc_net.cli.output import wording
 from idnc_net.cli.output.progress import Row, Speedometer, open_display
 from idnc_net.cli.output.receiver_view import ReceiverView
-from idnc_net.cli.output.sender_view import progress_rows
+from idnc_net.cli.output.sender_view import SenderView, progress_rows
 from idnc_net.cli.output.terminal import Bars
 from idnc_net.protocol.events import (
     PacketCounts,
+    ReceiveProgress,
     ReceiveResult,
     ReceiverState,
+    ReceiveStarted,
     SendProgress,
     SendResult,
+    SendStarted,
 )
 
 GOOD = ReceiverState("lab-01", "192.0.2.1", "receiving", 0.051, None, 0.5, False, 0)
@@ -98,3 +102,51 @@ def test_a_receiver_calls_verified_only_what_it_compared(changed, assumed, capsy
     said = capsys.readouterr().err
     assert "by size and time" in said and "--checksum" in said
     assert said.count("verified") == said.count("250 kB verified") == changed
+
+
+def test_the_summary_has_columns_for_reuse_only_if_there_was_any():
+    empty = replace(GOOD, status="complete", fetched_bytes=10**6)
+    result = SendResult(True, 10**6, 1.0, "packing", PACKETS, (empty,), 1000, 1, None, 5000)
+    assert not re.search("reused|fetched|saved", "".join(wording.summary(result)))
+
+    holding = replace(empty, reused_bytes=900_000, fetched_bytes=100_000)
+    released = replace(empty, reused_bytes=None, fetched_bytes=None)
+    receivers = (holding, empty, released, replace(GOOD, status="lost"))
+    *table, _, wire = wording.summary(replace(result, receivers=receivers))
+    ends = ["reused fetched", "900 kB 100 kB", "0 B 1 MB", "? ?", "- -"]
+    assert all(" ".join(a.split()).endswith(b) for a, b in zip(table, ends, strict=True))
+    assert wire.endswith("coding saved 5 kB")
+
+
+class Screen:
+    def show(self, rows):
+        self.details = [row.detail for row in rows]
+
+
+def test_a_sender_shows_the_comparing_and_does_not_take_it_for_speed(capsys):
+    screen = Screen()
+    view = SenderView(screen, log_completions=False)
+    view.handle(SendStarted(10**7, 1))
+    for done in (0, 10**6):
+        view.handle(SendProgress(10**7, done, 0, PACKETS, 0, (replace(GOOD, comparing=True),)))
+    assert screen.details == ["1 MB of 10 MB, 0 bit/s, 1 comparing", " 5.1% loss, comparing"]
+    view.handle(SendProgress(10**7, 9 * 10**6, 0, PACKETS, 0, (GOOD,)))
+    assert screen.details == ["9 MB of 10 MB, 0 bit/s", " 5.1% loss"]
+    assert capsys.readouterr().err.count("comparing") == 1
+
+
+def test_a_receiver_shows_the_comparing_and_does_not_take_it_for_speed(capsys):
+    screen = Screen()
+    view = ReceiverView(screen)
+    view.handle(ReceiveStarted("1", "lab", "192.0.2.1", 10**7))
+    for done in (0, 10**6):
+        view.handle(ReceiveProgress("1", 10**7, done, 0, comparing=True))
+    assert screen.details == ["comparing, 1 MB found here"]
+    view.handle(ReceiveProgress("1", 10**7, 9 * 10**6, 0))
+    assert screen.details == ["9 MB, 0 bit/s, 0.0% loss"]
+    assert capsys.readouterr().err.count("comparing") == 1
+
+
+def test_the_bars_of_a_dry_run_call_nobody_complete():
+    event = SendProgress(10**7, 0, 0, PACKETS, 0, (GOOD, replace(GOOD, status="complete")))
+    assert progress_rows(event, None, dry_run=True)[2].detail.endswith("compared")

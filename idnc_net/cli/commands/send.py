@@ -33,6 +33,7 @@ def command(
     They land in each receiver's directory under their last name, as with cp -r. The exit status
     is 0 only if every receiver is complete. All that is sent is verified. A file that a receiver
     already has with the same size and time is taken as up to date, unless --checksum is given.
+    Of any other file, a receiver fetches only the blocks that it cannot find in its directory.
     """
     piped = "-" in paths
     if piped and len(paths) > 1:
@@ -46,11 +47,19 @@ def command(
     options = replace(options, network=network.build(), paths=payload)
     result = run(_send(options, network, piped=piped), verbose=network.verbose)
     if as_json:
-        log.print_json(asdict(result))
+        log.print_json(_document(result))
     else:
         log.print_result(*wording.summary(result))
     if not result.ok:
         raise TransferError(result.reason or "the transfer fell short")
+
+
+def _document(result: SendResult) -> dict[str, object]:
+    receivers = [
+        asdict(state) | {"status": wording.status(state, dry_run=result.dry_run)}
+        for state in result.receivers
+    ]
+    return asdict(result) | {"receivers": receivers}
 
 
 async def _send(options: SendOptions, network: NetworkOptions, *, piped: bool) -> SendResult:
@@ -58,7 +67,7 @@ async def _send(options: SendOptions, network: NetworkOptions, *, piped: bool) -
 
     began, latest = 0.0, None
     with open_display() as display, enter_key(stdin_is_payload=piped) as start:
-        view = SenderView(display, log_completions=False)
+        view = SenderView(display, log_completions=False, dry_run=options.dry_run)
 
         def on_event(event: Event) -> None:
             nonlocal began, latest
@@ -77,11 +86,12 @@ async def _send(options: SendOptions, network: NetworkOptions, *, piped: bool) -
                 log.info(f"    idnc receive {form.format(network.peer_flags(event))}")
 
         try:
-            return await send_with(replace(options, start=start, on_event=on_event))
+            result = await send_with(replace(options, start=start, on_event=on_event))
         except TransferError as error:
             if latest is None:
                 raise
             return _broken_off(latest, time.monotonic() - began, str(error), options)
+    return replace(result, reason=wording.forecast_shortfall(result)) if result.dry_run else result
 
 
 def _broken_off(
@@ -98,4 +108,5 @@ def _broken_off(
         wire_bytes=latest.wire_bytes,
         expected=options.receivers,
         reason=reason,
+        dry_run=options.dry_run,
     )

@@ -24,7 +24,7 @@ def command(
 ) -> None:
     """Keep every receiver, whenever it appears, up to date with the contents of a directory.
 
-    New and changed files are sent. Deletions are not passed on.
+    Each gets only the blocks that it lacks. Deletions are not passed on.
     """
     options = replace(options, network=network.build())
     run(_serve(options, daemon, network), daemon=True, verbose=network.verbose)

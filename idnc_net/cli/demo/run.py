@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from typing import Any
 import idnc_net
 from idnc_net.channel.loss import TraceLoss, parse_loss
 from idnc_net.cli.demo.repair import Repair, RepairFinder
+from idnc_net.cli.demo.spoiling import Spoiler
 from idnc_net.cli.options import DataPath
 from idnc_net.cli.output import log
 from idnc_net.cli.output.formatting import Row
@@ -25,7 +26,7 @@ from idnc_net.cli.output.sender_view import progress_rows
 from idnc_net.errors import TransferError
 from idnc_net.net.settings import Network
 from idnc_net.protocol.events import Event, Notice, RoundPlanned, SendProgress, SendResult
-from idnc_net.protocol.options import CodingOptions
+from idnc_net.protocol.options import CodingOptions, Compress
 
 _START_SECONDS = 90.0
 
@@ -58,7 +59,7 @@ class DemoResult:
 
 @dataclass(frozen=True)
 class Setup:
-    """The receivers and their link, which both runs share."""
+    """The receivers and their link, which all runs share."""
 
     receivers: int
     loss: str
@@ -68,9 +69,22 @@ class Setup:
     data_path: DataPath
 
     async def run(
-        self, source: Path, scratch: Path, coding: CodingOptions, display: Display
+        self,
+        source: Path,
+        scratch: Path,
+        coding: CodingOptions,
+        display: Display,
+        *,
+        spoiler: Spoiler | None = None,
+        only: int | None = None,
+        whole: bool = False,
+        compress: Compress = "auto",
     ) -> DemoResult:
-        """Send `source` to fresh receivers, on a group and port that nothing else is using."""
+        """Send `source` to fresh receivers, on a group and port that nothing else is using.
+
+        They start empty, or with the copies that `spoiler` makes. `only` picks one by its index.
+        """
+        indices = range(self.receivers) if only is None else [only]
         network = Network(
             interface="127.0.0.1",
             group=f"239.255.{100 + secrets.randbelow(100)}.{1 + secrets.randbelow(254)}",
@@ -93,20 +107,25 @@ class Setup:
         with contextlib.ExitStack() as stack:
             root = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=scratch)))
             processes = {}
-            for number, flags in enumerate(self._flags(network), 1):
-                home = root / f"r{number}"
+            for index, flags in zip(indices, self._flags(network, indices), strict=True):
+                home = root / f"r{index + 1}"
+                home.mkdir()
+                if spoiler is not None:
+                    await spoiler.plant(home, index)
                 processes[home] = stack.enter_context(_receiver(home, flags))
             await _until_listening(processes, display)
             result = await idnc_net.send(
                 source,
                 network=network,
-                receivers=self.receivers,
+                receivers=len(indices),
                 rate=self.rate,
                 name="demo",
                 on_event=on_event,
                 encoder=coding.encoder,
                 feedback=coding.feedback,
                 window=coding.window,
+                whole=whole,
+                compress=compress,
             )
             expected = await asyncio.to_thread(fingerprint, source.resolve())
             identical = {
@@ -115,10 +134,10 @@ class Setup:
             }
         return DemoResult(result, identical, finder.best)
 
-    def _flags(self, network: Network) -> Iterator[list[str]]:
+    def _flags(self, network: Network, indices: Sequence[int]) -> Iterator[list[str]]:
         model = parse_loss(self.loss)
         lines = len(model.lines) if isinstance(model, TraceLoss) else 1
-        for index in range(self.receivers):
+        for index in indices:
             yield [
                 f"--interface={network.interface}",
                 f"--group={network.group}",
@@ -141,7 +160,6 @@ def _receiver(home: Path, flags: list[str]) -> Iterator["subprocess.Popen[bytes]
     # The same copy of the package, and no module that happens to lie in the working directory.
     search = [str(Path(idnc_net.__file__).parents[1]), os.environ.get("PYTHONPATH")]
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, search))
-    home.mkdir()
     with home.with_suffix(".log").open("wb") as output:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "idnc_net", "receive", home, "--name", home.name, *flags],

@@ -1,11 +1,20 @@
 """What the demo says. Every figure in it comes from the runs."""
 
+from idnc_net.cli.demo.drift import Way
 from idnc_net.cli.demo.repair import MOST_COLUMNS, Repair
 from idnc_net.cli.demo.run import DemoResult
 from idnc_net.cli.output import wording
 from idnc_net.cli.output.formatting import columns
 from idnc_net.protocol.events import SendResult
 from idnc_net.units import format_size, format_time
+
+_NEXT = "Between machines: `idnc receive DIR --once` on each, then `idnc send PATH`."
+_WAYS = {
+    "whole": ("whole", "every changed file in full, to all at once (--whole)"),
+    "one_by_one": ("one by one", "each receiver's gaps, in a transfer of its own"),
+    "union": ("the union", "every block that anyone lacks, once (--encoder arq)"),
+    "coded": ("coded", "XORs that each mend a different block at each receiver"),
+}
 
 
 def heading(encoder: str) -> str:
@@ -82,4 +91,29 @@ def conclusion(coded: DemoResult, resent: DemoResult) -> list[str]:
         else:
             verdict = "Little to gain here: XOR repair needs receivers that lose different packets."
         lines.append(verdict)
-    return [*lines, "Between machines: `idnc receive DIR --once` on each, then `idnc send PATH`."]
+    if any(run.result.wire_bytes < run.result.bytes for run in runs):
+        lines.append("The wire carried less than the data, because zeros and holes are not sent.")
+    return [*lines, _NEXT]
+
+
+def way_account(name: str, way: Way) -> list[str]:
+    """How one way of mending the spoilt copies went."""
+    label, meaning = _WAYS[name]
+    failed = [line for run in way.runs if not run.ok for line in wording.summary(run.result)]
+    return [f"{label:>12}: {meaning}", *(f"  {line}" for line in failed)]
+
+
+def drift_conclusion(ways: dict[str, Way]) -> list[str]:
+    """The four ways side by side, and what to try next."""
+    most = max(way.wire_bytes for way in ways.values())
+    rows = [["", "on the wire", "", "exact copies"]]
+    for name, way in ways.items():
+        bar = "#" * max(1, round(40 * way.wire_bytes / most))
+        rows.append([_WAYS[name][0], format_size(way.wire_bytes), bar, str(way.verified)])
+    best = min(ways.keys() - {"coded"}, key=lambda name: (ways[name].wire_bytes, name))
+    gain = ways[best].wire_bytes / ways["coded"].wire_bytes
+    verdict = f"The best way without coding sent {gain:.1f} times as much."
+    if gain < 1.1:
+        verdict = "Little to gain here: coding needs receivers that lack different blocks."
+    table = [f"  {line}" for line in columns(rows, "<><>")]
+    return ["", *table, "", f"{verdict} Every copy was checked by SHA-256.", _NEXT]

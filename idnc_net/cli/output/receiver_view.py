@@ -14,16 +14,14 @@ from idnc_net.protocol.events import (
     ReceiveResult,
     ReceiveStarted,
 )
-from idnc_net.text import printable
 from idnc_net.units import format_rate, format_size, format_time
-
-_NAMES_SHOWN = 3
 
 
 @dataclass
 class _Transfer:
     row: Row
     speed: Speedometer = field(default_factory=Speedometer)
+    comparing: bool = False
 
 
 class ReceiverView:
@@ -38,6 +36,8 @@ class ReceiverView:
         match event:
             case Ready():
                 log.info(wording.listening(event))
+            case Notice(code="dry-run"):
+                log.info(event.message)
             case Notice():
                 log.warning(event.message)
             case ReceiveStarted():
@@ -45,7 +45,11 @@ class ReceiverView:
                 size = wording.amount(event.size)
                 log.info(f"receiving {size} from {event.sender} ({event.address})")
             case ReceiveProgress() if transfer := self._transfers.get(event.transfer):
-                transfer.speed.add(time.monotonic(), event.done)
+                if event.comparing and not transfer.comparing:
+                    log.info("comparing it with what is here already")
+                transfer.comparing = event.comparing
+                if not event.comparing:  # Bytes that are found here say nothing about the link.
+                    transfer.speed.add(time.monotonic(), event.done)
                 transfer.row = _row(transfer.row.label, event, transfer.speed)
                 self._show()
             case ReceiveResult():
@@ -58,11 +62,13 @@ class ReceiverView:
 
 
 def _row(label: str, event: ReceiveProgress, speed: Speedometer) -> Row:
+    share = None if event.size is None else event.done / max(event.size, 1)
+    if event.comparing:
+        return Row(label, share, f"comparing, {format_size(event.done)} found here")
     parts = [format_size(event.done), format_rate(8 * speed.bytes_per_second)]
     if (left := speed.seconds_left(event.size)) is not None:
         parts.append(f"{format_time(max(1, round(left)))} left")
     parts.append(f"{event.loss:.1%} loss")
-    share = None if event.size is None else event.done / max(event.size, 1)
     return Row(label, share, ", ".join(parts))
 
 
@@ -79,12 +85,12 @@ def _log_result(result: ReceiveResult) -> None:
         log.info(f"already up to date with {size} {origin}{assumed}")
         return
     paths = result.names if result.changed_paths == (".",) else result.changed_paths
-    names = ", ".join(printable(path, 80) for path in paths[:_NAMES_SHOWN])
-    if len(paths) > _NAMES_SHOWN:
-        names += f" and {len(paths) - _NAMES_SHOWN:,} more"
+    names, origins = wording.some_of(paths), ""
+    if result.reused_bytes:
+        origins = f"{wording.origins(result.reused_bytes, result.fetched_bytes)}, "
     log.info(
         f"{'updated' if assumed else 'verified'} {size} {origin}{assumed} "
-        f"in {format_time(result.seconds)}, "
+        f"in {format_time(result.seconds)}, {origins}"
         f"{result.loss:.1%} loss, {count(result.repaired, 'packet')} repaired"
         + (f": {names}" if names else "")
     )

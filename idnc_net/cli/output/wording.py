@@ -1,8 +1,13 @@
 """Events and results as lines of text, the same for every command."""
 
+from collections.abc import Sequence
+
 from idnc_net.cli.output.formatting import columns, count
 from idnc_net.protocol.events import BUFFER_ADVICE, Ready, ReceiverState, SendProgress, SendResult
+from idnc_net.text import printable
 from idnc_net.units import format_rate, format_size, format_time
+
+_NAMES_SHOWN = 3
 
 
 def amount(size: int | None) -> str:
@@ -29,8 +34,21 @@ def receiver_change(state: ReceiverState) -> str:
     who = f"{state.name} ({state.address})"
     if state.status in ("waiting", "receiving"):
         return f"{who} is slower than the others" if state.slow else f"{who} joined"
-    detail = state.reason or _assumption(state, None)
+    details = [state.reason or _assumption(state, None)]
+    if state.status == "complete" and state.reused_bytes:
+        details.insert(0, origins(state.reused_bytes, state.fetched_bytes or 0))
+    detail = "; ".join(filter(None, details))
     return f"{who}: {state.status}" + (f": {detail}" if detail else "")
+
+
+def origins(reused: int, fetched: int) -> str:
+    """Where a receiver got its bytes."""
+    return f"{format_size(reused)} reused, {format_size(fetched)} fetched"
+
+
+def status(state: ReceiverState, *, dry_run: bool) -> str:
+    """A receiver's status. One that is through with a dry run has no copy, so is not complete."""
+    return "compared" if dry_run and state.status == "complete" else state.status
 
 
 def progress(event: SendProgress, seconds_left: float | None) -> str:
@@ -38,7 +56,9 @@ def progress(event: SendProgress, seconds_left: float | None) -> str:
     done = format_size(event.done)
     parts = [done if event.size is None else f"{done} of {format_size(event.size)}"]
     parts.append(format_rate(event.rate))
-    if seconds_left is not None:
+    if comparing := sum(state.comparing for state in event.receivers):
+        parts.append(f"{comparing:,} comparing")
+    elif seconds_left is not None:
         parts.append(f"{format_time(max(1, round(seconds_left)))} left")
     return ", ".join(parts)
 
@@ -47,12 +67,14 @@ def summary(result: SendResult, outcome: str = "verified by", noun: str = "recei
     """A line for each receiver, then the totals. The reason for a failure is not among them."""
     if not result.receivers:
         return []
-    rows = [(noun, "address", "status", "loss", "")]
-    rows += [
-        (r.name, r.address, r.status, f"{r.loss:.1%}", _remarks(r, result.bytes))
-        for r in result.receivers
-    ]
-    lines = columns(rows, "<<<><")
+    if result.dry_run:
+        return _forecast(result)
+    reusing = any(r.status == "complete" and r.reused_bytes for r in result.receivers)
+    rows = [[noun, "address", "status", "loss", *(("reused", "fetched") if reusing else ()), ""]]
+    for r in result.receivers:
+        amounts, remarks = _amounts(r) if reusing else (), _remarks(r, result.bytes)
+        rows.append([r.name, r.address, r.status, f"{r.loss:.1%}", *amounts, remarks])
+    lines = columns(rows, "<<<>>><" if reusing else "<<<><")
     complete = sum(r.status == "complete" for r in result.receivers)
     audience = count(max(len(result.receivers), result.expected or 0), noun)
     size, time_taken = format_size(result.bytes), format_time(result.seconds)
@@ -64,13 +86,59 @@ def summary(result: SendResult, outcome: str = "verified by", noun: str = "recei
             f"Not everything was compared by content at {count(len(assuming), noun)}. "
             "Send with --checksum to compare every file."
         )
+    saving = reusing and result.saved_bytes
     lines.append(
         f"{format_size(result.wire_bytes)} on the wire: "
         f"{count(result.packets.data, 'data packet')}, {count(result.packets.repair, 'repair')}"
+        + (f"; coding saved {format_size(result.saved_bytes)}" if saving else "")
     )
     if any(r.local_drops for r in result.receivers):
         lines.append(f"Local drops mean a full socket buffer. On those receivers: {BUFFER_ADVICE}")
     return lines
+
+
+def forecast_shortfall(result: SendResult) -> str | None:
+    """Why a dry run does not tell the whole story, with the names of those whom it leaves out."""
+    joined, problems = len(result.receivers), []
+    absent = [r.name for r in result.receivers if r.status != "complete"]
+    if result.ok or not absent:
+        return result.reason
+    if joined < (result.expected or 0):
+        problems.append(f"only {joined} of {result.expected} expected receivers joined")
+    return "; ".join([*problems, f"{some_of(absent)} could not take part in the dry run"])
+
+
+def some_of(names: Sequence[str]) -> str:
+    """The first few names, and how many more there are."""
+    more = len(names) - _NAMES_SHOWN
+    shown = ", ".join(printable(name, 80) for name in names[:_NAMES_SHOWN])
+    return f"{shown} and {more:,} more" if more > 0 else shown
+
+
+def _forecast(result: SendResult) -> list[str]:
+    rows = [["receiver", "address", "would reuse", "would fetch", ""]]
+    for r in result.receivers:
+        remark = r.note if r.status == "complete" else f"no forecast: {r.reason or r.status}"
+        rows.append([r.name, r.address, *_amounts(r), remark or ""])
+    compared = [r for r in result.receivers if r.status == "complete"]
+    audience = count(max(len(result.receivers), result.expected or 0), "receiver")
+    lines = [
+        *columns(rows, "<<>><"),
+        f"{format_size(result.bytes)} compared with {len(compared)} of {audience} "
+        f"in {format_time(result.seconds)}",
+    ]
+    if any(r.assumed_bytes for r in compared):
+        lines.append("Files of the same size and time count as reused. --checksum reads them.")
+    if result.saved_bytes:
+        lines.append(f"Coding would save up to {format_size(result.saved_bytes)}.")
+    return [*lines, "This was a dry run: nothing was changed. Sizes are before compression."]
+
+
+def _amounts(state: ReceiverState) -> list[str]:
+    """What it reused and fetched, which only a receiver that has finished tells."""
+    if state.status != "complete":
+        return ["-", "-"]
+    return ["?" if n is None else format_size(n) for n in (state.reused_bytes, state.fetched_bytes)]
 
 
 def checked(size: int | None, assumed: int) -> str:

@@ -50,7 +50,7 @@ class ReceiverMetrics(Collector):
         self._hook = hook
         self._ready = False
         self._transfers = {"complete": 0, "failed": 0}
-        self._bytes = 0
+        self._bytes = self._reused = self._fetched = 0
         self._last_success = 0.0
         self._last_loss = 0.0
 
@@ -64,6 +64,8 @@ class ReceiverMetrics(Collector):
                 self._last_loss = event.loss
                 if event.ok:
                     self._bytes += event.bytes
+                    self._reused += event.reused_bytes
+                    self._fetched += event.fetched_bytes
                     self._last_success = time.time()
 
     def collect(self) -> Iterator[Metric]:
@@ -73,6 +75,8 @@ class ReceiverMetrics(Collector):
         yield _labelled("transfers", "Transfers that ended", "status", self._transfers)
         yield _gauge("active_transfers", "Transfers under way", now.active)
         yield _counter("received_bytes", "The size of verified transfers", self._bytes)
+        yield _counter("reused_bytes", "How much of that was here already", self._reused)
+        yield _counter("fetched_bytes", "How much came, before compression", self._fetched)
         yield _gauge("last_success_timestamp_seconds", "The last verified one", self._last_success)
         yield _gauge("last_loss_ratio", "The loss in the last transfer", self._last_loss)
         yield _counter("datagrams", "Datagrams heard", now.datagrams)

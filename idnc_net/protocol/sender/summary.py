@@ -46,6 +46,7 @@ def state_of(member: Member, layout: Layout | None, size: int) -> ReceiverState:
         comparing=member.status == "receiving" and member.step == Step.DATA and not member.compared,
         reused_bytes=reused,
         fetched_bytes=fetched,
+        via="unicast" if member.join.unicast else "multicast",
     )
 
 
