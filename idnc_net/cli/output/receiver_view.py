@@ -85,12 +85,11 @@ def _log_result(result: ReceiveResult) -> None:
         log.info(f"already up to date with {size} {origin}{assumed}")
         return
     paths = result.names if result.changed_paths == (".",) else result.changed_paths
-    names, origins = wording.some_of(paths), ""
-    if result.reused_bytes:
-        origins = f"{wording.origins(result.reused_bytes, result.fetched_bytes)}, "
+    names, how = wording.some_of(paths), f"{count(result.repaired, 'packet')} repaired"
+    if result.reused_bytes > result.assumed_bytes:  # Repairs that mend its gaps are not counted.
+        how = wording.origins(result.reused_bytes, result.fetched_bytes)
     log.info(
         f"{'updated' if assumed else 'verified'} {size} {origin}{assumed} "
-        f"in {format_time(result.seconds)}, {origins}"
-        f"{result.loss:.1%} loss, {count(result.repaired, 'packet')} repaired"
+        f"in {format_time(result.seconds)}, {result.loss:.1%} loss, {how}"
         + (f": {names}" if names else "")
     )

@@ -72,7 +72,8 @@ def summary(result: SendResult, outcome: str = "verified by", noun: str = "recei
     reusing = any(r.status == "complete" and r.reused_bytes for r in result.receivers)
     rows = [[noun, "address", "status", "loss", *(("reused", "fetched") if reusing else ()), ""]]
     for r in result.receivers:
-        amounts, remarks = _amounts(r) if reusing else (), _remarks(r, result.bytes)
+        amounts = _amounts(r) if reusing else ()
+        remarks = _remarks(r, None if reusing else result.bytes)
         rows.append([r.name, r.address, r.status, f"{r.loss:.1%}", *amounts, remarks])
     lines = columns(rows, "<<<>>><" if reusing else "<<<><")
     complete = sum(r.status == "complete" for r in result.receivers)
@@ -155,7 +156,7 @@ def _assumption(state: ReceiverState, size: int | None) -> str | None:
     return checked(size, state.assumed_bytes)
 
 
-def _remarks(state: ReceiverState, size: int) -> str:
+def _remarks(state: ReceiverState, size: int | None) -> str:
     remarks = [
         state.reason,
         _assumption(state, size),
