@@ -18,6 +18,7 @@ import time
 from pathlib import Path
 
 MODULES = dict.fromkeys(("manifest", "resume", "states", "loss"), "tools.fuzz_parsers")
+MODULES |= dict.fromkeys(("bundle", "index", "holes"), "tools.fuzz_windows")
 MODULES |= dict.fromkeys(("sender", "station"), "tools.fuzz_datagrams")
 SHIFT_MEGABYTES = 400
 """A process is replaced at this size: under atheris, memory grows by up to 1 kB an input."""
@@ -43,7 +44,7 @@ def shift(name: str, corpus: Path, seconds: float) -> None:
     import atheris
 
     flags = {"max_len": 2048, "rss_limit_mb": 1024, "artifact_prefix": f"{corpus}-"}
-    flags |= {"timeout": 0, "report_slow_units": 10**6}  # libFuzzer's go by the wall clock.
+    flags |= {"timeout": 10**6, "report_slow_units": 10**6}  # libFuzzer's go by the wall clock.
     inputs = 0
 
     def attempt(data: bytes) -> None:

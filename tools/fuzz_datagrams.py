@@ -6,8 +6,12 @@ raise, spin or wait for ever, and a copy that is called complete must be exact.
 """
 
 import io
+import os
 import random
+import tempfile
+from contextlib import ExitStack, closing
 from functools import partial
+from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -17,8 +21,10 @@ from idnc_net.content.messages.feed import MessageFeed
 from idnc_net.content.messages.items import Mailbox
 from idnc_net.content.messages.tap import Taps
 from idnc_net.content.pipe import PipeSink, PipeSource
+from idnc_net.content.sink.destination import Destination
+from idnc_net.content.source.tree import TreeSource
 from idnc_net.datagrams import MAX_DATAGRAM, Batch
-from idnc_net.errors import IdncError, PeerError
+from idnc_net.errors import PeerError
 from idnc_net.protocol.discovery import presence
 from idnc_net.protocol.events import Notice, ReceiveResult
 from idnc_net.protocol.payload import FileSource, Holdings
@@ -31,11 +37,15 @@ from idnc_net.protocol.settings import Endpoint, SenderSettings, StationSettings
 from idnc_net.protocol.wire import codec as wire
 from idnc_net.protocol.wire import control
 from idnc_net.protocol.wire.schema import ControlMessage, fields_of
+from tools.fuzz_parsers import SCRATCH
 from tools.simulation.memory import supply_for
+from tools.simulation.scripted import run_jobs
 
-PAYLOAD = random.Random(0).randbytes(20_000)
+PAYLOAD = random.Random(0).randbytes(5000).hex().encode() + random.Random(1).randbytes(10_000)
+"""Its first half compresses."""
+_FILES = {f"{at:05}": PAYLOAD[at : at + 2000] for at in range(0, len(PAYLOAD), 2000)}
 MESSAGES = [PAYLOAD[:size] for size in (0, 1, 50, 5000, 1384, 7, 7, 9000, 300, 0, 1000)]
-CONTENTS = ("file", "served file", "pipe", "messages", "ordered messages")
+CONTENTS = ("file", "served file", "pipe", "messages", "ordered messages", "update", "dry run")
 SENDER, STATION, STRANGER = ("192.0.2.1", 7369), ("192.0.2.2", 40000), ("192.0.2.3", 9)
 TIMEOUT = 1.0
 _HORIZON = 30 * TIMEOUT
@@ -155,6 +165,17 @@ class _File(FileSource):
     close = interrupt = commit
 
 
+def _plant(source: Path, copy: Path) -> None:
+    """Of every three files, the copy has one as it is, one changed, and one by another name."""
+    source.mkdir()
+    copy.mkdir()
+    for number, (name, data) in enumerate(_FILES.items()):
+        (source / name).write_bytes(data)
+        os.utime(source / name, (1, 1))
+        old_name = name + "~" * (number % 3 == 2)
+        (copy / old_name).write_bytes(data[::-1] if number % 3 == 1 else data)
+
+
 def _published() -> LiveSupply:
     feed = MessageFeed()
     for message in MESSAGES:
@@ -167,7 +188,8 @@ class Pair:
     """A sender and a station, joined by a link that loses a fifth of the data."""
 
     def __init__(self, content="file", encoder="packing", key=None) -> None:
-        """`content` is one of CONTENTS."""
+        """`content` is one of CONTENTS. The last two use a real disk, and need `close`."""
+        self._held, self._directory = ExitStack(), None
         self.now = 0.0
         self.passed = {SENDER: [], STATION: []}
         """The datagrams that went to each."""
@@ -178,6 +200,13 @@ class Pair:
         if content.endswith("messages"):
             supply = _published()
             takes = Messages(Taps(self.mailbox, ordered=content != "messages").open)
+        elif content in ("update", "dry run"):
+            scratch = Path(self._held.enter_context(tempfile.TemporaryDirectory(dir=SCRATCH)))
+            source, self._directory = scratch / "source", scratch / "copy"
+            _plant(source, self._directory)
+            tree = TreeSource([source], contents=True, warn=print)
+            supply = supply_for(self._held.enter_context(closing(tree)))
+            takes = Files(self._open_directory)
         else:
             supply = supply_for(PipeSource(io.BytesIO(PAYLOAD), "p") if self._pipe else _File())
             takes = Files(self._open_sink)
@@ -189,6 +218,8 @@ class Pair:
             timeout=TIMEOUT,
             rate=1e7,
             standing=content == "served file",
+            dry_run=content == "dry run",
+            compress=3,
         )
         self._standing, endpoint = settings.standing, Endpoint(name="host", key=key)
         self.sender = Sender(supply, settings, endpoint, SENDER[1], self._rng, 0.0)
@@ -219,6 +250,18 @@ class Pair:
             assert self.now < horizon, "the transfer does not end"
         raise AssertionError("the transfer spins")
 
+    def close(self) -> None:
+        self._held.close()
+
+    def _open_directory(self):
+        def commit_and_read() -> None:
+            commit()
+            self.copies.append(b"".join((self._directory / name).read_bytes() for name in _FILES))
+
+        sink = self._held.enter_context(closing(Destination(self._directory).sink()))
+        commit, sink.commit = sink.commit, commit_and_read
+        return sink
+
     def _open_sink(self):
         sink = PipeSink(out := io.BytesIO()) if self._pipe else _File()
         copy, commit = out if self._pipe else sink.copy, sink.commit
@@ -239,14 +282,8 @@ class Pair:
                     self.inject(there, kept, here)
             else:
                 self.sent_elsewhere += transmit.rows.size
-        while outbox.jobs:
-            busy, job = True, outbox.jobs.popleft()
-            try:  # Not job.run(), which would turn a bug into a failed transfer.
-                value = job.work()
-            except IdncError as error:
-                job.failed(str(error))
-            else:
-                job.done(value)
+        busy |= bool(outbox.jobs)
+        run_jobs(outbox)
         while outbox.events:
             event = outbox.events.popleft()
             if isinstance(event, Notice):
@@ -260,7 +297,17 @@ def attack(target, data: bytes) -> None:
     script = Script(data)
     keyed = script.below(8) == 7
     encoder = script.pick(["packing", "dense"])
-    pair = Pair(script.pick(CONTENTS), encoder, bytes(32) if keyed else None)
+    content = script.pick(CONTENTS)
+    with closing(Pair(content, encoder, bytes(32) if keyed else None)) as pair:
+        _forge(pair, target, script, keyed=keyed)
+    if keyed:
+        taken = [item for _ in iter(lambda: pair.mailbox.count, 0) for item in pair.mailbox.take()]
+        messages = [message.data for message in sorted(taken, key=lambda item: item.sequence)]
+        arrived = pair.sender.result.ok if content == "dry run" else pair.copies
+        assert arrived or messages == MESSAGES, "a forger without the key had an effect"
+
+
+def _forge(pair: Pair, target, script: Script, *, keyed: bool) -> None:
     peer, digests_forged = SENDER if target == STATION else STATION, False
     for _ in range(_MOST_FORGERIES):
         for _ in range(script.below(12)):
@@ -282,14 +329,14 @@ def attack(target, data: bytes) -> None:
     pair.finish()
     # Without a key, whoever forges the sender's own words decides what "exact" means.
     assert digests_forged or all(copy == PAYLOAD for copy in pair.copies)
-    taken = [item for _ in iter(lambda: pair.mailbox.count, 0) for item in pair.mailbox.take()]
-    if keyed:
-        messages = [message.data for message in sorted(taken, key=lambda item: item.sequence)]
-        assert pair.copies or messages == MESSAGES, "a forger without the key had an effect"
 
 
 def seeds() -> list[bytes]:
-    return [random.Random(seed).randbytes(10 + 4 * seed) for seed in range(40)]
+    scripts = [random.Random(seed).randbytes(10 + 4 * seed) for seed in range(40)]
+    updates = [
+        bytes([0, n, CONTENTS.index("update")]) + each for n, each in enumerate(scripts[20:])
+    ]
+    return scripts + updates
 
 
 TARGETS = {"sender": (partial(attack, SENDER), seeds), "station": (partial(attack, STATION), seeds)}

@@ -24,7 +24,7 @@ from idnc_net.study.states import parse_state
 
 _MANIFEST_HEAD = b"IDNM\x01"
 _STREAM = 10_000
-_SCRATCH = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+SCRATCH = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
 
 
 def manifest(data: bytes) -> None:
@@ -48,7 +48,7 @@ def manifest(data: bytes) -> None:
 
 
 def _install(encoded: bytes, size: int | None) -> None:
-    with tempfile.TemporaryDirectory(dir=_SCRATCH) as scratch:
+    with tempfile.TemporaryDirectory(dir=SCRATCH) as scratch:
         inside, outside = Path(scratch, "in"), Path(scratch, "out")
         outside.mkdir()
         with closing(Destination(inside).sink()) as sink, suppress(TransferError):
@@ -70,7 +70,7 @@ def manifest_seeds() -> list[bytes]:
     tree.add(Kind.DIRECTORY, 0, b".idnx", mode=0o755)
     tree.add(Kind.LINK, 0, b"c", target=b"../out")
     tree.add(Kind.DIRECTORY, 0, b"d", mode=0o555, time=10**18)
-    tree.add(Kind.FILE, 1, b"..a", mode=0o644, size=20)
+    tree.add(Kind.FILE, 1, b"..a", mode=0o644, size=20, holes=[(2, 5), (9, 20)])
     tree.add(Kind.IMAGE, 1, b"b\xff", size=10)
     pipe.add(Kind.PIPE, 0, b"stdin")
     encoded = [tree.encode(), pipe.encode()]
@@ -129,7 +129,7 @@ def loss_spec(data: bytes) -> None:
     if "trace" not in text.lower():
         _draw(text)
     elif not set(text) & set("/~"):  # No file but our own is read.
-        with tempfile.TemporaryDirectory(dir=_SCRATCH) as scratch, chdir(scratch):
+        with tempfile.TemporaryDirectory(dir=SCRATCH) as scratch, chdir(scratch):
             Path("t").write_bytes(trace)
             _draw(text)
 

@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 
 from idnc_net.protocol.wire import codec as wire
 from idnc_net.protocol.wire.control import Announce, Poll, Report, Step
-from tools import fuzz_datagrams, fuzz_parsers
+from tools import fuzz_datagrams, fuzz_parsers, fuzz_windows
 from tools.fuzz_datagrams import SENDER, STATION, STRANGER, Pair
+from tools.simulation.scripted import ScriptedSender
 
-TARGETS = fuzz_parsers.TARGETS | fuzz_datagrams.TARGETS
+TARGETS = fuzz_parsers.TARGETS | fuzz_windows.TARGETS | fuzz_datagrams.TARGETS
 edits = st.lists(st.tuples(st.integers(0, 400), st.integers(0, 3), st.binary(max_size=3)))
 
 
@@ -25,6 +26,32 @@ def test_mutated_input_breaks_no_invariant(name, seed, edits):
         at %= len(data) + 1
         data[at : at + length] = patch
     target(bytes(data))
+
+
+@pytest.mark.parametrize("name", fuzz_windows.TARGETS)
+def test_the_seeds_of_windows_complete_their_transfers(name, monkeypatch):
+    """Otherwise their mutations would be refused at the first check."""
+    results, close = [], ScriptedSender.close
+    monkeypatch.setattr(ScriptedSender, "close", lambda s: (results.append(s.result.ok), close(s)))
+    target, seeds = TARGETS[name]
+    for seed in seeds():
+        target(seed)
+    assert results == [True] * len(seeds())
+
+
+def test_the_forger_gets_at_the_messages_of_an_update(monkeypatch):
+    forged, forge = set(), fuzz_datagrams.Script.forge_control
+
+    def note(script, datagram):
+        fields = msgpack.unpackb(datagram[wire.CONTROL_HEADER_SIZE :])
+        forged.update([fields["type"], *fields])
+        return forge(script, datagram)
+
+    monkeypatch.setattr(fuzz_datagrams.Script, "forge_control", note)
+    for seed in fuzz_datagrams.seeds()[-20:]:
+        for target in (SENDER, STATION):
+            fuzz_datagrams.attack(target, seed)
+    assert forged >= {"query-gaps", "gaps", "tables", "comparing", "uses"}
 
 
 def under_way() -> tuple[Pair, int]:
