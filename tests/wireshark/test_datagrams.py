@@ -6,10 +6,12 @@ from pathlib import Path
 
 import msgpack
 
+from idnc_net.protocol.wire.codec import as_rows, data_datagrams
 from tests.wireshark.tshark import dissect, write_capture
 
 _ROOT = Path(__file__).parents[2]
-_LINES = (_ROOT / "tests/security/version_one.txt").read_text().splitlines()
+_FILES = [_ROOT / "tests/security" / name for name in ("version_one.txt", "feature_vectors.txt")]
+_LINES = [line for file in _FILES for line in file.read_text().splitlines()]
 VECTORS = {
     name: bytes.fromhex(digits)
     for name, digits in (line.split() for line in _LINES if not line.startswith("#"))
@@ -59,6 +61,10 @@ def test_the_vectors_are_found_on_any_port_and_read_as_they_were_written(tmp_pat
         "bitmap": "Repair window=5 XOR of 1,9",
         "sealed-list": "Sealed repair",
         "mismatch": "Mismatch: the answerer has a different key",
+        "welcome-uses": "Welcome member=3 packet_size=1384 window=4096 uses=bundles,gaps,index",
+        "poll-tables": "Poll number=9 open=12 ask=12(gathered)",
+        "query-gaps": "Query-gaps start=16384 first=12",
+        "report-gaps": "Report stage=data gaps=16384-32767,65536-65539",
     }
     assert {name: frames[name]["info"] for name in expected} == expected
     assert frames["report"]["nack.packet"] == ["1", "2", "9"]
@@ -105,6 +111,23 @@ def test_the_fields_that_came_after_the_vectors_have_filters_too(tmp_path):
 
     shown = [[value for field in fields for value in frame[field]] for frame in frames]
     assert shown == [["3"], ["1"], ["7", '["displaced", "1 entry"]']]
+
+
+def test_the_kind_of_a_window_is_known_once_its_transfers_welcome_has_passed(tmp_path):
+    def data(window, transfer=0x0807060504030201):
+        return data_datagrams(transfer, window, 0, as_rows(b"x")).tobytes()
+
+    welcome = VECTORS["welcome-uses"]  # One window of manifest, and three of the stream.
+    datagrams = [data(5), welcome, *map(data, [0, 1, 3, 5, 7, 9, 11, 12, 99]), data(5, transfer=1)]
+    datagrams += [VECTORS["poll-tables"], VECTORS["report-gaps"], VECTORS["join-features"]]
+    fields = "window.kind", "poll.tables.length", "report.gaps.end", "feature"
+    *packets, poll, report, join = dissect(write_capture(tmp_path / "kinds", datagrams), *fields)
+
+    kinds = "- - manifest plain plain packed packed index index gathered gathered -"
+    assert [(frame["window.kind"] or ["-"])[0] for frame in packets] == kinds.split()
+    assert packets[5]["info"] == "Data window=5(packed) packet=0"
+    assert (poll["poll.tables.length"], report["report.gaps.end"]) == (["85"], ["100000"])
+    assert join["feature"] == ["assumed", "bundles", "gaps", "index", "dry-run"]
 
 
 def random_value(chance: random.Random, depth: int = 0):

@@ -22,6 +22,8 @@ local KINDS = { [0] = "Control", "Data", "Repair with a list", "Repair with a bi
 local STAGES = {
     [0] = "joined", "manifest", "preparing", "data", "committing", "complete", "failed", "left",
 }
+local FEATURES = { [0] = "assumed", "bundles", "gaps", "index", "dry-run" }
+local WINDOW_KINDS = { [0] = "plain", "packed", "index", "gathered" }
 local MISMATCHES = {
     "speaks another version",
     "has a key, and the datagram was plain",
@@ -34,14 +36,17 @@ local MESSAGES = {
     announce = "content:text name:text port:count size:count receivers:count started:bool "
         .. "done:count standing:bool spread:count",
     hello = "padding:bytes",
-    join = "id:id name:text datagram:count place:bytes unicast:bool features:count",
+    join = "id:id name:text datagram:count place:bytes unicast:bool features:features",
     admit = "id:id token:id",
     welcome = "id:id member:count packet_size:count window:count in_flight:count storing:bool "
-        .. "manifest:count size:count start:count first:count expiring:bool features:count",
+        .. "manifest:count size:count start:count first:count expiring:bool features:features "
+        .. "uses:features",
     poll = "number:count open:ranges ask:questions only:array spread:count end:count floor:count "
-        .. "mark:count total:count",
+        .. "mark:count total:count tables:tables",
+    ["query-gaps"] = "id:id start:count first:count",
     report = "token:id stage:stage poll:count need:ranges done:ranges answers:answers gained:count "
-        .. "reading:reading ordered:bool partial:bool reason:text assumed:count notice:array",
+        .. "reading:record ordered:bool partial:bool reason:text assumed:count notice:array "
+        .. "comparing:bool held:count gaps:record reused:count fetched:count",
     dismiss = "id:id reason:text",
     ["end"] = "reason:text",
     query = "number:count series:count reply:count padding:bytes",
@@ -51,6 +56,8 @@ local MESSAGES = {
 -- The places of the arrays that stand for records.
 local RECORDS = {
     ["poll.ask"] = "window:count packets:count size:count digest:bytes",
+    ["poll.tables"] = "window:count length:count",
+    ["report.gaps"] = "start:count end:count ranges:ranges last:bool",
     ["report.answers"] = "window:count need:count wants:bytes",
     ["report.reading"] = "arrived_at:count held:count backlog:count datagrams:count "
         .. "train_rate:count local_drops:count",
@@ -59,9 +66,10 @@ local RECORDS = {
 local SUMMARIES = {
     announce = "name content size receivers",
     join = "name",
-    welcome = "member packet_size window",
+    welcome = "member packet_size window uses",
     poll = "number open ask",
-    report = "stage poll reason",
+    ["query-gaps"] = "start first",
+    report = "stage comparing poll gaps reason",
     dismiss = "reason",
     ["end"] = "reason",
     query = "number",
@@ -80,6 +88,8 @@ local fields = {
     status = ProtoField.uint8("idnc.checksum.status", "Checksum status", base.DEC,
         { [BAD] = "Bad", [GOOD] = "Good", [UNVERIFIED] = "Unverified" }),
     window = ProtoField.uint32("idnc.window", "Window (low 32 bits)"),
+    window_kind = ProtoField.string("idnc.window.kind", "Kind of window"),
+    feature = ProtoField.string("idnc.feature", "Feature"),
     packet = ProtoField.uint16("idnc.packet", "Packet"),
     length = ProtoField.uint16("idnc.length", "Payload length"),
     payload = ProtoField.bytes("idnc.payload", "Payload"),
@@ -120,12 +130,13 @@ local TYPES = {
     bytes = { "bytes", ProtoField.bytes },
     bool = { "bool", ProtoField.bool },
     count = { "count", ProtoField.uint64 },
+    features = { "count", ProtoField.uint64 },
     id = { "count", function(filter, name) return ProtoField.uint64(filter, name, base.HEX) end },
     stage = { "count", function(filter, name)
         return ProtoField.uint32(filter, name, base.DEC, STAGES)
     end },
 }
-for _, name in ipairs({ "array", "ranges", "questions", "answers", "reading" }) do
+for _, name in ipairs({ "array", "ranges", "questions", "answers", "tables", "record" }) do
     TYPES[name] = { "array", ProtoField.string }
 end
 
@@ -359,6 +370,7 @@ end
 --   size         its length on the wire
 --   tree         its item in the packet details
 --   words        what the Info column will say of it
+--   transfer     the bytes of its transfer id
 --   frame        shared by the datagrams of one frame; `items` counts the packet numbers listed
 
 local function say(datagram, text)
@@ -378,6 +390,34 @@ end
 
 local function is_whole(datagram)
     return #datagram.bytes == datagram.size
+end
+
+-- For each transfer of files whose welcome was captured: its windows of manifest, and in all.
+local layouts = {}
+
+function idnc.init()
+    layouts = {}
+end
+
+local function note_layout(datagram, nodes)
+    local function count(name)
+        return nodes[name] and nodes[name].kind == "count" and nodes[name].value or 0
+    end
+    local full = count("packet_size") * count("window")
+    if full == 0 or count("manifest") == 0 or datagram.flaw then return end
+    local manifest = math.ceil(count("manifest") / full)
+    local all = nodes.size and manifest + math.ceil(count("size") / full) or NO_END
+    layouts[datagram.transfer] = { manifest = manifest, all = all }
+end
+
+-- Adds the window's kind if a welcome has told it. Returns a word for those that came with features.
+local function add_window_kind(datagram, tree, range, window)
+    local layout = layouts[datagram.transfer]
+    if not layout then return "" end
+    local place = math.min(math.floor(window / layout.all), #WINDOW_KINDS)
+    local kind = window < layout.manifest and "manifest" or WINDOW_KINDS[place]
+    tree:add(fields.window_kind, range, kind):set_generated()
+    return place > 0 and "(" .. kind .. ")" or ""
 end
 
 local function add_checksum(datagram, good)
@@ -439,12 +479,15 @@ local function wanted_runs(wants)
     return form == 1 and #rest % 4 == 0 and bounds_runs(u16s(rest)) or nil
 end
 
--- Adds a poll's questions or a report's answers, and returns a few words for each.
+-- Adds a poll's questions or tables, or a report's answers, and returns a few words for each.
 local function add_windows(datagram, tree, path, node)
     local parts = {}
     for _, record in ipairs(node.value) do
         local item, known = add_record(datagram, tree, path, record)
         local text = known.window and value_text(known.window) or "?"
+        if known.window then
+            text = text .. add_window_kind(datagram, item, known.window.range, known.window.value)
+        end
         local runs = known.wants and wanted_runs(known.wants.value)
         if runs and #runs > 0 then
             local range = known.wants.range
@@ -463,6 +506,18 @@ local function add_windows(datagram, tree, path, node)
     return parts
 end
 
+-- Adds the name of each bit that is set, and returns them as text.
+local function add_features(item, node)
+    local names = {}
+    for number = 0, 63 do
+        if node.exact:rshift(number):lower() % 2 == 1 then
+            names[#names + 1] = FEATURES[number] or "bit " .. number
+            item:add(fields.feature, node.range, names[#names]):set_generated()
+        end
+    end
+    return table.concat(names, ",")
+end
+
 -- Adds a known field. Returns its value as text, or nil if it has the wrong type.
 function add_field(datagram, tree, description, node)
     local field, type_name = fields[description.path], description.type
@@ -474,11 +529,14 @@ function add_field(datagram, tree, description, node)
         return nil
     end
     local text = runs and runs_text(runs) or value_text(node)
-    if type_name == "questions" or type_name == "answers" then
+    if type_name == "questions" or type_name == "answers" or type_name == "tables" then
         local parts = add_windows(datagram, tree, description.path, node)
         return table.concat(parts, type_name == "answers" and " " or ",")
-    elseif type_name == "reading" then
-        add_record(datagram, tree, description.path, node)
+    elseif type_name == "record" then
+        local _, known = add_record(datagram, tree, description.path, node)
+        if known.ranges then return shortened(runs_text(ranges_runs(known.ranges))) end
+    elseif type_name == "features" then
+        return add_features(tree:add(field, node.range, node.exact), node)
     elseif type_name == "stage" then
         tree:add(field, node.range, node.value)
         return STAGES[node.value]
@@ -534,6 +592,7 @@ local function add_message(datagram, map)
     for key in (SUMMARIES[name] or ""):gmatch("%S+") do
         if (texts[key] or "") ~= "" then say(datagram, key .. "=" .. texts[key]) end
     end
+    if name == "welcome" then note_layout(datagram, nodes) end
     if name == "report" then
         if nodes.need then add_ack(datagram, tree, nodes.need, nodes.done) end
         if (texts.answers or "") ~= "" then say(datagram, "NACK " .. texts.answers) end
@@ -574,7 +633,8 @@ local function dissect_packet(datagram, kind)
     local window, packet, length = tvb(16, 4), tvb(20, 2), tvb(22, 2)
     add_checksum(datagram, word_sum(datagram.bytes) == 0)
     tree:add_le(fields.window, window)
-    say(datagram, "window=" .. decimal(window:le_uint()))
+    local window_kind = add_window_kind(datagram, tree, window, window:le_uint())
+    say(datagram, "window=" .. decimal(window:le_uint()) .. window_kind)
     if kind == DATA then
         tree:add_le(fields.packet, packet)
         say(datagram, "packet=" .. decimal(packet:le_uint()))
@@ -677,6 +737,7 @@ local function dissect_frame(tvb, pinfo, root)
             tvb = range:tvb(),
             bytes = bytes:sub(offset + 1, offset + size),
             size = math.min(size, total - offset),
+            transfer = bytes:sub(offset + 5, offset + PREFIX),
             tree = root:add(idnc, range),
             words = {},
             frame = frame,
