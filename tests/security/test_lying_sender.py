@@ -4,6 +4,7 @@ import io
 import struct
 import tracemalloc
 from array import array
+from contextlib import closing
 from functools import partial
 
 import pytest
@@ -259,6 +260,17 @@ def test_no_block_is_taken_without_its_strong_hash(start, tmp_path, index):
     assert sender.query()[0].bounds == (0, W)
     sender.send(sender.number(PLAIN), NEW[:W])
     assert (tmp_path / "file").read_bytes() == NEW
+
+
+@pytest.mark.parametrize("right", [False, True])
+def test_a_sender_can_test_a_guess_at_one_byte_of_a_file_that_it_does_not_list(tmp_path, right):
+    """This is no promise, but the warning in docs/security.md rests on it."""
+    known, guess = NEW[:BLOCK], b"s" if right else b"?"
+    sink = Destination(build(tmp_path, {"private": {"file": known + b"secret"}})).sink
+    with closing(ScriptedSender(sink, manifest_of(BLOCK + 1), BLOCK + 1)) as sender:
+        sender.send(sender.number(INDEX), index_of(known + guess))
+        assert (sender.result is not None) == right
+    assert (tmp_path / "file").exists() == right
 
 
 def test_an_index_that_is_made_to_collide_costs_few_hashes(start, monkeypatch):
