@@ -21,13 +21,15 @@ from idnc_net.api.keys import generate_key
 from idnc_net.coding.registry import get_encoder
 from idnc_net.content.manifest import Columns, Kind
 from idnc_net.net.settings import Network
+from idnc_net.protocol.bundle import Bundle, Method
 from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.wire import codec as wire
 from idnc_net.protocol.wire.control import Announce, Poll, Welcome
 from tests.cli.harness import free_tcp_port, wait_until
 from tests.content.trees import build, content, noise, snapshot
 from tools import kills
-from tools.simulation.memory import supply_for
+from tools.simulation.memory import MemorySource, supply_for
+from tools.simulation.scripted import zstd_frame
 
 ADDRESS_SPACE = 2 * 2**30
 SECRET = noise(100_000)  # It must not compress, or a capture would not show it as it is.
@@ -216,6 +218,17 @@ def test_hostile_manifests_are_refused_and_the_daemon_goes_on(idnc, tmp_path):
     assert not (tmp_path / "escaped").exists()
     assert "\x1b" not in daemon.out + daemon.err
     idnc("send", "outside", "--receivers", 1).exits(0)
+
+
+def test_a_zstd_bomb_is_refused_and_the_daemon_goes_on(idnc, tmp_path, monkeypatch):
+    stored = zstd_frame([2**17] * 2**15)  # 4 GiB, which is more than the daemon may take.
+    monkeypatch.setattr(Bundle, "_store", lambda *_: (Method.ZSTD, stored))
+    source = MemorySource(bytes(2**18), listing((Kind.FILE, 0, b"bomb"), size=2**18).manifest)
+    capped_daemon(idnc)
+    assert "damaged bundle" in asyncio.run(offer(idnc, source))
+    build(tmp_path, {"file": b"data"})
+    idnc("send", "file", "--receivers", 1).exits(0)
+    assert content(tmp_path / "out") == {"file": b"data"}
 
 
 @pytest.mark.parametrize("keyed", [False, True])

@@ -1,7 +1,6 @@
 """Bundles, indexes, holes and queries that lie, although the digest of each window holds."""
 
 import io
-import struct
 import tracemalloc
 from array import array
 from contextlib import closing
@@ -21,7 +20,7 @@ from idnc_net.protocol.receiver.intake.held import Held, Origin
 from idnc_net.protocol.spans import ENDLESS, Spans
 from idnc_net.protocol.wire.control import Feature, Step
 from tests.content.trees import build, noise
-from tools.simulation.scripted import ScriptedSender, bundle_of, frame
+from tools.simulation.scripted import ScriptedSender, bundle_of, frame, zstd_frame
 
 RAW, ZSTD, ZEROS = Method
 _, PLAIN, PACKED, INDEX, GATHERED = WindowKind
@@ -72,13 +71,6 @@ def check_refused(sender, directory, why):
     assert why in sender.result.reason
     assert (sender.heard[-1].step, sender.heard[-1].reason) == (Step.FAILED, sender.result.reason)
     assert (directory / "file").read_bytes() == OLD
-
-
-def zstd_frame(blocks_of_zeros, *, window_log=17, claimed=None):
-    """A valid zstd frame in which four bytes stand for each block of zeros."""
-    header = b"\x28\xb5\x2f\xfd" + bytes([0xC0 * bool(claimed), (window_log - 10) << 3])
-    rle = [(size << 3 | 2).to_bytes(3, "little") + b"\0" for size in blocks_of_zeros]
-    return header + (struct.pack("<Q", claimed) if claimed else b"") + b"".join(rle) + b"\1\0\0"
 
 
 @pytest.mark.parametrize("honest", [(RAW, LACKED), (ZSTD, zstd_frame([BLOCK], window_log=24))])

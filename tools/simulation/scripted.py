@@ -49,6 +49,13 @@ def bundle_of(*frames, version=1, level=3, count=None) -> tuple[bytes, int]:
     return b"".join(stored for stored, _ in frames) + table, len(table)
 
 
+def zstd_frame(blocks_of_zeros, *, window_log=17, claimed=None):
+    """A valid zstd frame in which four bytes stand for each block of zeros."""
+    header = b"\x28\xb5\x2f\xfd" + bytes([0xC0 * bool(claimed), (window_log - 10) << 3])
+    rle = [(size << 3 | 2).to_bytes(3, "little") + b"\0" for size in blocks_of_zeros]
+    return header + (struct.pack("<Q", claimed) if claimed else b"") + b"".join(rle) + b"\1\0\0"
+
+
 class ScriptedSender:
     """Admits a station and sends it the manifest. All else is up to the caller."""
 
