@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import random
 import socket
 import threading
 from dataclasses import replace
@@ -28,7 +29,7 @@ def _quickly(namespace, monkeypatch):
 @pytest.fixture
 def served(tmp_path):
     (tmp_path / "served").mkdir()
-    (tmp_path / "served" / "file").write_bytes(bytes(range(256)) * 200)
+    (tmp_path / "served" / "file").write_bytes(random.Random(0).randbytes(51_200))
     return tmp_path / "served"
 
 
