@@ -26,10 +26,10 @@ _MIX = 0x9E3779B97F4A7C15
 
 def cut(pieces: Iterable[tuple[int, int, slice]]) -> list[slice]:
     """The blocks in the `pieces` of a manifest, as places in the same range."""
-    blocks = []
+    blocks: list[slice] = []
     for _, start, place in pieces:
-        for at in range(place.start - start % BLOCK, place.stop, BLOCK):
-            blocks.append(slice(max(at, place.start), min(at + BLOCK, place.stop)))
+        inner = range(place.start + BLOCK - start % BLOCK, place.stop, BLOCK)
+        blocks += map(slice, [place.start, *inner], [*inner, place.stop])
     return blocks
 
 

@@ -91,7 +91,7 @@ class Holdings:
     staged: Sequence[Span] = ()
     """Bytes left by an interrupted run. They count once the sender's digests confirm them."""
     holes: Sequence[Span] = ()
-    """Other bytes that the manifest says are zero, and that need no `write`."""
+    """Bytes that the manifest says are zero, and that need no `write`."""
     store: Store | None = None
 
 

@@ -104,18 +104,24 @@ class Reuse:
         offset, found, zeros = span[0], Spans(), Spans()
         with self._reporting():
             copy = self._copies.pop(span, None) or self._copy(span)
-            entries, lacking = blocks.decode(index, len(copy.blocks)), self._lacking(*span)
-            wanted = Spans.merging(lacking)
-            for block, ours, theirs in zip(copy.blocks, copy.entries, entries, strict=False):
-                start, end = offset + block.start, offset + block.stop
-                if not wanted.overlaps(start, end):
+            entries, wanted = (
+                blocks.decode(index, len(copy.blocks)),
+                Spans.merging(self._lacking(*span)),
+            )
+            at = 0
+            for (is_zero, is_same), alike in groupby(
+                (theirs == blocks.ZERO, theirs == ours)
+                for ours, theirs in zip(copy.entries, entries, strict=False)
+            ):
+                first, at = at, at + len(list(alike))
+                start, end = offset + copy.blocks[first].start, offset + copy.blocks[at - 1].stop
+                if is_zero or is_same:
+                    for part in wanted.within(start, end):
+                        (zeros if is_zero else found).add(*part)
                     continue
-                if theirs == blocks.ZERO:
-                    zeros.add(start, end)
-                elif theirs == ours:
-                    found.add(start, end)
-                else:
-                    self._missing.add(start, end - start, theirs)
+                for block, entry in zip(copy.blocks[first:at], entries[first:at], strict=True):
+                    if wanted.overlaps(offset + block.start, offset + block.stop):
+                        self._missing.add(offset + block.start, block.stop - block.start, entry)
             data = memoryview(copy.buffer)
             for start, end in found:
                 for left, right in self._in_place.gaps(start, end):
@@ -123,8 +129,7 @@ class Reuse:
                 self._files.note(start, end)
             self._spare.append(copy.buffer)
         for run in zeros:
-            for part in wanted.within(*run):
-                self.write_zeros(part)
+            self.write_zeros(run)
         return [*found, *(self.search() if len(self._missing) >= _MOST_MISSING else ())], list(
             zeros
         )
@@ -213,6 +218,8 @@ class Reuse:
             for run in self._files.read([*self._stages, (None, old)], gap[0], part):
                 filled.add(*run)
         entries: list[bytes | None] = []
+        if not filled.gaps(offset, end):
+            return _Copy(buffer, cuts, [*blocks.entries_of(data, cuts)])
         for is_filled, group in groupby(
             cuts, lambda b: not filled.gaps(offset + b.start, offset + b.stop)
         ):

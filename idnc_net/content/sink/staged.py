@@ -39,6 +39,7 @@ class StagedFiles:
         self.journal = None if size is None else resume.Journal(self.directory, size)
         self._was = bytearray(len(self._manifest))
         self._can_clone = not dry_run
+        self._reader: tuple[int, int] | None = None
 
     def write(self, index: int, start: int, data: memoryview) -> None:
         """Write into one file, except where the sender's copy has a hole. Then call `note`."""
@@ -99,10 +100,12 @@ class StagedFiles:
         The result counts from the stream's start. A file that cannot be read gives nothing.
         """
         end = offset + len(into)
-        filled = Spans.merging(self._manifest.holes.within(offset, end))
+        filled = Spans(bound for hole in self._manifest.holes.within(offset, end) for bound in hole)
         for left, right in filled:
             clear(into[left - offset : right - offset])
         for stage, spans in places:
+            if not spans.overlaps(offset, end):
+                continue
             for left, right in [g for s in spans.within(offset, end) for g in filled.gaps(*s)]:
                 for index, start, place in self._manifest.pieces(left, right):
                     at = left + place.start
@@ -113,11 +116,26 @@ class StagedFiles:
     def read_file(self, stage: Directory | None, index: int, start: int, into: memoryview) -> int:
         check_running(self._context.stop)
         try:
+            if stage is self.directory:
+                return read_at(self._reader_of(index), start, into)
             file = stage.opened(staged_name(index)) if stage else self._context.opened(index)
             with file as descriptor:
                 return read_at(descriptor, start, into)
         except OSError:
             return 0
+
+    def close(self) -> None:
+        """Call this before the files are renamed or removed."""
+        if self._reader is not None:
+            os.close(self._reader[1])
+        self._reader = None
+
+    def _reader_of(self, index: int) -> int:
+        """The file that was read last stays open, since bundles are rebuilt from small pieces."""
+        if self._reader is None or self._reader[0] != index:
+            self.close()
+            self._reader = index, self.directory.open(staged_name(index), os.O_RDONLY)
+        return self._reader[1]
 
     def _is_sparse(self, index: int) -> bool:
         manifest = self._manifest
@@ -133,6 +151,7 @@ class StagedFiles:
                     stage.set_mode(name, stat.S_IMODE(left.st_mode) | 0o600)
                     self._was[index] = _Was.INHERITED
                 else:
+                    self.close()
                     stage.remove(name)
         # Created once only: were it made again after vanishing, it would lack what was written.
         with stage.opened(name, os.O_WRONLY | os.O_CREAT * first) as descriptor:

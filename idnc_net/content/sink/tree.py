@@ -71,6 +71,7 @@ class TreeSink:
             preflight = Preflight(context)
             preflight.check_volumes(volumes)
             self._files = files = StagedFiles(context, dry_run=dry_run)
+            self._held.callback(files.close)
             if size is not None and files.journal is not None:
                 self._find_staged(None if dry_run else manifest, size, files.journal)
             kept = files.journal.spans if files.journal else Spans()
@@ -120,6 +121,7 @@ class TreeSink:
         self._check_differing()
         if any(self._comparison.spans.gaps(*gap) for gap in self._unwritten(0, size)):
             raise TransferError("the transfer ended before all of its bytes had arrived")
+        self._files.close()
         installation = Installation(self._context, self._comparison)
         self._context.close()  # The directory that it holds may have been moved away since.
         try:

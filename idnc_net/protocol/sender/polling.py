@@ -62,9 +62,13 @@ class Poller:
         """After this long without an answer, the poll or the report was probably lost."""
         return min(_MAX_PATIENCE, max(_MIN_PATIENCE, 1.5 * self._slowest))
 
-    def routine_due(self, members: int, rate: float, *, busy: bool) -> float:
-        """When everyone is to be polled next. On a slow link polls take a twentieth at most."""
-        interval = max(tick_for(members), 20 * self._last_bits / rate)
+    def routine_due(self, members: int, rate: float, calm: float, *, busy: bool) -> float:
+        """When everyone is to be polled next. On a slow link polls take a twentieth at most.
+
+        They grow rarer once no payload has been sent for `calm` seconds, as while disks work.
+        """
+        relaxed = min(_LONG_TICK, (calm - _IDLE_INTERVAL) / 4)
+        interval = max(tick_for(members), 20 * self._last_bits / rate, relaxed)
         return self._to_all_at + (interval if busy else max(interval, _IDLE_INTERVAL))
 
     def sent(self, mark: Mark, bits: int, *, to_all: bool) -> None:

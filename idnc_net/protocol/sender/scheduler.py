@@ -2,6 +2,7 @@
 
 import math
 
+from idnc_net.protocol.layout import WindowKind
 from idnc_net.protocol.sender.members import Member
 from idnc_net.protocol.sender.open_windows import OpenWindows
 from idnc_net.protocol.sender.pacing import Hold, Transmitter
@@ -27,6 +28,7 @@ class Scheduler:
         self._supply, self._windows, self._poller = supply, windows, poller
         self._transmitter, self._active = transmitter, active
         self._told = supply.frontier
+        self._payload_at = math.inf
 
     @property
     def next_send(self) -> float:
@@ -47,6 +49,8 @@ class Scheduler:
                 self._supply.top_up(most, now)
             if window := windows.next_to_send():
                 transmitter.send_packets(windows.take(window, most), now)
+                if window.kind is not WindowKind.INDEX:
+                    self._payload_at = now
         transmitter.pacer.note(Hold.PACED if self._has_packets else Hold.IDLE, now)
 
     @property
@@ -63,7 +67,8 @@ class Scheduler:
             return -math.inf
         busy = self._windows.under_way or frontier != self._told or frontier.end is not None
         rate = self._transmitter.controller.rate
-        return self._poller.routine_due(len(self._active), rate, busy=busy)
+        calm = self._poller.last_at - self._payload_at
+        return self._poller.routine_due(len(self._active), rate, calm, busy=busy)
 
     def _poll(self, now: float, *, routine: bool) -> None:
         number, frontier = self._poller.number + 1, self._supply.frontier

@@ -14,7 +14,7 @@ def progress_of(member: Member, layout: Layout | None) -> float:
         return 1.0
     if layout is None or not layout.size:
         return 0.0
-    if member.held:
+    if member.held or not member.compared:
         return min(1.0, member.held / layout.size)
     windows = layout.end - layout.manifest_windows
     confirmed = 1 - member.need.count_below(layout.end) / windows

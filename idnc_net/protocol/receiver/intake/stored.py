@@ -90,7 +90,8 @@ class StoredIntake(Intake):
             self._progress_at = now
         elif now >= self._progress_at + _PROGRESS_EVERY:
             self._progress_at, size = now, self.layout.size
-            done = max(self.size, min(self.gained * self.layout.packet_size, size or 0))
+            received = 0 if self.comparing else self.gained * self.layout.packet_size
+            done = max(self.size, min(received, size or 0))
             progress = ReceiveProgress(self._name, size, done, self.loss, self.comparing)
             self._outbox.events.append(progress)
 
@@ -171,7 +172,7 @@ class StoredIntake(Intake):
     def _prepared(self, outcome: tuple[Holdings, Sequence[int]]) -> None:
         holdings, units = outcome
         self._store, self._staged = holdings.store, Spans.merging(holdings.staged)
-        self._hold([(holdings.settled, Origin.REUSED), (holdings.holes, Origin.ZEROS)])
+        self._hold([(holdings.holes, Origin.ZEROS), (holdings.settled, Origin.REUSED)])
         first, end = self.layout.numbers(WindowKind.INDEX)
         for span in Spans.of(first + unit for unit in units).gaps(first, end):
             self.need.remove(*span)

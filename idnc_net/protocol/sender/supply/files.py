@@ -69,7 +69,7 @@ class FileSupply(StoredSupply):
         if not self._layout.has_all_kinds:
             self.offered = Feature(0)
         if settings.dry_run:
-            self.required |= Feature.DRY_RUN | Feature.GAPS
+            self.required |= Feature.DRY_RUN
         self._dry_run, self._began = settings.dry_run, math.inf
         self._plain = self._carousel(WindowKind.PLAIN, self._can_take)
         self._index = self._carousel(WindowKind.INDEX, self._can_compare)

@@ -18,7 +18,7 @@ from idnc_net.protocol.spans import Spans
 _PADDING = 512
 """Room on the line after each extent. It pays for the table, and bounds a window's extents."""
 _SHORTEST_UNIT, _LONGEST_UNIT = 2**14, 2**18
-_UNITS_PER_MEMBER = 32
+_UNITS_PER_MEMBER = 12
 """With fewer in a window, its members' shares would differ too much."""
 
 
