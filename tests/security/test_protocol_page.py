@@ -19,7 +19,7 @@ from idnc_net.protocol.wire import control
 from idnc_net.protocol.wire.schema import ControlMessage, fields_of
 from tests.cli.harness import PATIENCE
 from tests.content.trees import build, noise
-from tests.security.page_formats import BLOCK
+from tests.security.page_formats import BLOCK, number
 from tests.security.page_receiver import BUNDLES, DRY_RUN, GAPS, INDEX, PageReceiver
 
 PAGE = Path(__file__).parents[2] / "docs" / "protocol.md"
@@ -104,6 +104,14 @@ def test_compressed_files_zeros_and_holes(idnc, tmp_path):
     assert receiver.gained * 1384 < 200_000
 
 
+class MissesTables(PageReceiver):
+    """Loses all that is sent uncoded of gathered windows, which includes their tables."""
+
+    def _packet(self, kind, body):
+        if kind != 1 or not self.layout or self._kind(number(body[:4])) != "gathered":
+            super()._packet(kind, body)
+
+
 def drifted(data, blocks):
     data = bytearray(data)
     for block in blocks:
@@ -121,7 +129,7 @@ def test_three_receivers_mend_different_gaps_with_the_same_repairs(
 ):
     build(tmp_path, {"image": data})
     gaps = [[*range(first, first + 6), 25] for first in (0, 8, 16)]
-    receivers = [PageReceiver(None, ALL, {"image": drifted(data, blocks)}) for blocks in gaps]
+    receivers = [MissesTables(None, ALL, {"image": drifted(data, blocks)}) for blocks in gaps]
     flags = "--encoder", encoder, "--window=128", "--compress=3", "--json"
 
     result = json.loads(serve(idnc, receivers, "send", "image", *flags).out)
@@ -134,6 +142,7 @@ def test_three_receivers_mend_different_gaps_with_the_same_repairs(
     for each in result["receivers"]:  # A window's edge can cut a block, whose rest is reused.
         assert 5 * BLOCK < each["fetched_bytes"] == len(data) - each["reused_bytes"] <= 7 * BLOCK
     assert result["saved_bytes"] > 0
+    assert any(receiver.seen["table NACK"] for receiver in receivers)
 
 
 def test_moved_blocks_and_many_gaps_beside_a_receiver_without_any_feature(idnc, tmp_path):
