@@ -65,7 +65,7 @@ class Poller:
     def routine_due(self, members: int, rate: float, calm: float, *, busy: bool) -> float:
         """When everyone is to be polled next. On a slow link polls take a twentieth at most.
 
-        They grow rarer once no payload has been sent for `calm` seconds, as while disks work.
+        They grow rarer once the link has been waiting for disks for `calm` seconds.
         """
         relaxed = min(_LONG_TICK, (calm - _IDLE_INTERVAL) / 4)
         interval = max(tick_for(members), 20 * self._last_bits / rate, relaxed)

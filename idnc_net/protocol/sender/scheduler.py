@@ -28,7 +28,8 @@ class Scheduler:
         self._supply, self._windows, self._poller = supply, windows, poller
         self._transmitter, self._active = transmitter, active
         self._told = supply.frontier
-        self._payload_at = math.inf
+        self._polled_at = math.inf
+        self._idle_seconds = self._calm = 0.0
 
     @property
     def next_send(self) -> float:
@@ -49,8 +50,8 @@ class Scheduler:
                 self._supply.top_up(most, now)
             if window := windows.next_to_send():
                 transmitter.send_packets(windows.take(window, most), now)
-                if window.kind is not WindowKind.INDEX:
-                    self._payload_at = now
+                if window.kind <= WindowKind.PLAIN:
+                    self._calm = 0.0
         transmitter.pacer.note(Hold.PACED if self._has_packets else Hold.IDLE, now)
 
     @property
@@ -67,14 +68,21 @@ class Scheduler:
             return -math.inf
         busy = self._windows.under_way or frontier != self._told or frontier.end is not None
         rate = self._transmitter.controller.rate
-        calm = self._poller.last_at - self._payload_at
-        return self._poller.routine_due(len(self._active), rate, calm, busy=busy)
+        return self._poller.routine_due(len(self._active), rate, self._calm, busy=busy)
+
+    def _note_calm(self, now: float) -> None:
+        """Plain windows are calm while nothing is sent, others while the link is mostly idle."""
+        before, self._idle_seconds = self._idle_seconds, self._transmitter.idle_seconds(now)
+        elapsed, self._polled_at = max(0.0, now - self._polled_at), now
+        mostly_idle = self._idle_seconds - before > elapsed / 2
+        self._calm = self._calm + elapsed if mostly_idle else 0.0
 
     def _poll(self, now: float, *, routine: bool) -> None:
         number, frontier = self._poller.number + 1, self._supply.frontier
         ask, tables, only = self._windows.questions(number)
         if routine or only is None or len(only) == len(self._active):
             only, self._told = None, frontier
+            self._note_calm(now)
         poll = Poll(
             number,
             open=Spans.of(w.number for w in self._windows.by_index.values()).covering(_OPEN_RANGES),

@@ -25,12 +25,15 @@ class Compression:
         self._ratio = 1.0
         self._skipped = 0
 
-    def level(self, rate: float) -> int:
-        """The level for a link that takes `rate` bits a second. 0 leaves out only zeros."""
+    def level(self, rate: float, *, rebuilt: bool = False) -> int:
+        """The level for a link that takes `rate` bits a second. 0 leaves out only zeros.
+
+        Frames that are `rebuilt` by the receivers that hold them cost all of those time as well.
+        """
         if self._setting != "auto":
             return 0 if self._setting == "off" else self._setting
         link = _MARGIN * rate / 8
-        if self._speeds[_USUAL] >= link * self._ratio:
+        if self._speeds[_USUAL] >= link * self._ratio and not rebuilt:
             return _USUAL  # It can keep the link full of compressed bytes.
         if self._speeds[_FASTEST] >= link:
             return _FASTEST

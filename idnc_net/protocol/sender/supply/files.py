@@ -183,7 +183,7 @@ class FileSupply(StoredSupply):
         if (turn := self._gatherer.turn()) is None:
             return False
         window = self._windows.open(*turn[:2])
-        load = partial(self._gather, window, turn[2], self._level())
+        load = partial(self._gather, window, turn[2], self._level(rebuilt=not turn[2][0].for_all))
         self._outbox.submit(self, load, partial(self._send, window), self._fail)
         return True
 
@@ -204,5 +204,5 @@ class FileSupply(StoredSupply):
         window.fill(content.data, content.digest, content.table)
         self._windows.send(window, content.first)
 
-    def _level(self) -> int:
-        return self._compression.level(self._transmitter.controller.rate)
+    def _level(self, *, rebuilt: bool = False) -> int:
+        return self._compression.level(self._transmitter.controller.rate, rebuilt=rebuilt)
