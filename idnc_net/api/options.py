@@ -124,6 +124,10 @@ class ReceiveOptions(StationOptions):
     max_size: Annotated[
         int | None, Flag("Refuse a transfer that is larger than this, such as 4GiB.", "size")
     ] = None
+    no_reuse: Annotated[
+        bool,
+        Flag("Do not look inside the files in DIR for blocks to reuse."),
+    ] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -43,7 +43,11 @@ class Receiver(StationBlock[ReceiverOptions]):
     async def _open(self, stack: contextlib.AsyncExitStack) -> Coroutine[Any, Any, None]:
         target, max_size = self._options.destination, self._options.max_size
         if isinstance(target, str | os.PathLike):
-            destination = await in_thread(lambda: Destination(Path(target), max_size=max_size))
+            destination = await in_thread(
+                lambda: Destination(
+                    Path(target), max_size=max_size, no_reuse=self._options.no_reuse
+                )
+            )
             stack.push_async_callback(stop_task, asyncio.create_task(self._keep_clean(destination)))
             files, place = Files(destination.sink), destination.place
         else:

@@ -189,6 +189,13 @@ def test_a_link_in_the_destination_is_not_followed_in_search_of_blocks(tmp_path)
     assert lab.send().receivers[0].reused_bytes == 0
 
 
+def test_a_receiver_can_keep_its_files_out_of_the_search(tmp_path):
+    lab = Lab(tmp_path, {"image": DATA})
+    plant(tmp_path / "r", {"image": EDITED, "secret": DATA}, 1000)
+    lab.group.add_receiver(takes=Files(Destination(tmp_path / "r", no_reuse=True).sink))
+    assert lab.send().receivers[0].fetched_bytes == len(DATA)
+
+
 def test_receivers_that_hold_nothing_get_no_index_and_no_bundle(tmp_path):
     new, old = Lab(tmp_path / "a", {"image": DATA}), Lab(tmp_path / "b", {"image": DATA})
     new.add({"unrelated": noise(1000)})

@@ -22,10 +22,12 @@ class Destination:
     stays open, so there is nothing to close.
     """
 
-    def __init__(self, directory: Path, *, max_size: int | None = None) -> None:
+    def __init__(
+        self, directory: Path, *, max_size: int | None = None, no_reuse: bool = False
+    ) -> None:
         if max_size is not None and max_size < 0:
             raise InputError(f"the largest size to accept cannot be negative: {max_size}")
-        self._max_size = max_size
+        self._max_size, self._no_reuse = max_size, no_reuse
         try:
             self._location = Location(os.fsencode(directory.absolute()))
             with self._location.open() as root:
@@ -39,7 +41,7 @@ class Destination:
 
     def sink(self) -> TreeSink:
         """Return a sink for one transfer. It touches nothing until its `begin`."""
-        return TreeSink(self._location, self._max_size)
+        return TreeSink(self._location, self._max_size, self._no_reuse)
 
     def clean(self, age: float = STALE_SECONDS) -> int:
         """Remove unfinished work that has lain idle for `age` seconds, and return how many.

@@ -28,6 +28,7 @@ _INDEX_PAYS_FROM = 4
 _LEAST_SAVING = 256
 _GROWTH = 16
 """An old file is compared with at most this many times its length of the new one."""
+_PATCH = 2 * blocks.BLOCK
 _CLONED_FROM = 2**18
 _COPIES_BYTES = 48 * 2**20
 _MOST_MISSING = 2**19
@@ -50,7 +51,8 @@ class Reuse:
     Each block is first looked for in its own place, in the stage or the old file. The others are
     searched for afterwards, anywhere in the old files and in files that the transfer does not list.
     A block is written from the same bytes in memory that were hashed, or hashed where it lies in
-    the stage, so a local file that changes meanwhile can never spoil the copy.
+    the stage, so a local file that changes meanwhile can never spoil the copy. With `no_reuse`, only
+    stages are looked at.
     """
 
     def __init__(
@@ -60,12 +62,15 @@ class Reuse:
         files: StagedFiles,
         stages: Sequence[Place],
         failure: Callable[[OSError, int], TransferError],
+        *,
+        no_reuse: bool,
     ) -> None:
         self._context, self._manifest, self._comparison = context, context.manifest, comparison
         self._files, self._stages, self._failure = files, stages, failure
         self._in_place = Spans.merging(files.journal.spans if files.journal else ())
         self._strays = Strays(context, comparison)
-        self._missing = Missing()
+        self._old_sizes = {} if no_reuse else comparison.old_sizes
+        self._no_reuse, self._missing = no_reuse, Missing()
         self._copies: dict[Span, _Copy] = {}
         self._spare: list[bytearray] = []  # New buffers would cost a page fault every 4 KiB.
         self._aside: set[int] = set()
@@ -73,10 +78,10 @@ class Reuse:
     def worth_comparing(self, unit: int) -> Sequence[int]:
         manifest, offsets = self._manifest, self._manifest.offsets
         similar = Spans.merging(span for _, spans in self._stages for span in spans)
-        for index, old_size in self._comparison.old_sizes.items():
+        for index, old_size in self._old_sizes.items():
             length = min(manifest.sizes[index], _GROWTH * old_size)
             similar.add(offsets[index], offsets[index] + length)
-        for index in self._strays.find():
+        for index in () if self._no_reuse else self._strays.find():
             similar.add(offsets[index], offsets[index + 1])
         savings = Counter[int]()
         for start, end in (gap for span in similar for gap in self._lacking(*span)):
@@ -145,11 +150,13 @@ class Reuse:
         if not missing:
             return ()
         search, offsets = Search(missing, keep, self._context.stop), self._manifest.offsets
-        for index, size in self._comparison.old_sizes.items():
+        for index, size in self._old_sizes.items():
             base, end = offsets[index], offsets[index + 1]
             # What was found in its own place has not moved anywhere else.
             regions = [(a - base, b - base) for a, b in self._lacking(base, min(end, base + size))]
-            if search.is_worth_opening(size):
+            if size == end - base and regions != [(0, size)]:  # A few blocks were overwritten.
+                regions = [(a, b) for a, b in regions if b - a > _PATCH]
+            if search.is_worth_opening(size) and (regions or size > end - base):
                 with suppress(OSError), self._context.opened(index) as descriptor:
                     search.scan(descriptor, size, [*regions, (end - base, size)])
         for stray in self._strays.likeliest_first():
@@ -202,7 +209,7 @@ class Reuse:
         pieces = list(manifest.pieces(offset, end))
         for index, _, _ in pieces:
             whole = manifest.offsets[index], manifest.offsets[index + 1]
-            if old_size := self._comparison.old_sizes.get(index):
+            if old_size := self._old_sizes.get(index):
                 old.add(*whole)
                 if old_size >= _CLONED_FROM and self._files.clone(index):
                     self._in_place.add(whole[0], min(whole[1], whole[0] + old_size))

@@ -23,6 +23,9 @@ _FILTER_BITS, _MOST_FILTER_BITS = 8, 24
 """The filter of weak hashes has this many address bits more than the blocks need, up to that."""
 _TRIES_PER_SAMPLE, _SAME_WEAK = 16, 1024
 """They bound the work for data that repeats, and for an index that is made to collide."""
+_FIRST_SAMPLES, _MISSING_PER_SAMPLE = 128, 2**18
+"""A sample takes as long as fetching a block or two on a fast link. So there are only this many,
+one more for so many missing bytes, and one more for each block that is found."""
 _RUN_BYTES = 2**20
 _LEAST_BUDGET, _BUDGET_PER_BYTE = 2**26, 4
 """Bytes of unlisted files that may be passed over in vain, in all and for each missing byte."""
@@ -64,6 +67,7 @@ class Search:
         self._wanted, self._left = np.ones(len(order), np.bool_), len(order)
         self._short = set(self._lengths.tolist())
         self._budget = _LEAST_BUDGET + _BUDGET_PER_BYTE * int(self._lengths.sum())
+        self._samples = _FIRST_SAMPLES + int(self._lengths.sum()) // _MISSING_PER_SAMPLE
         self._buffer = memoryview(bytearray(_RUN_BYTES + BLOCK))
 
     @property
@@ -80,7 +84,8 @@ class Search:
         reached = 0
         for start, end in regions:
             at, failures = max(start, reached), 0
-            while at < end and self._left:
+            # With no samples left, a file is still tried at its start, where a renamed one matches.
+            while at < end and self._left and (self._samples > 0 or at == 0):
                 check_running(self._stop)
                 if (stop := self._sample(descriptor, at, size)) > at:
                     reached, at, failures = stop, stop, 0
@@ -93,7 +98,9 @@ class Search:
         """Follow each run that has a block here, and return where in the file the last one ends."""
         data = bytes(self._buffer[: read_at(descriptor, at, self._buffer[: 2 * BLOCK])])
         reached, tries = 0, _TRIES_PER_SAMPLE
-        for shift, block in self._candidates(data, everywhere=size > BLOCK):
+        everywhere = size > BLOCK and self._samples > 0
+        self._samples -= everywhere
+        for shift, block in self._candidates(data, everywhere=everywhere):
             if not self._wanted[block]:
                 continue
             if self._matches(block, data[shift : shift + int(self._lengths[block])]):
@@ -106,8 +113,12 @@ class Search:
         """The positions in `data` and the blocks whose weak hashes agree."""
         if data == bytes(len(data)):
             return
-        weak = blocks.weak_hashes(data) if everywhere else np.array([blocks.weak_hash(data)])
+        weak = (
+            blocks.weak_hashes(data) if everywhere else np.array([blocks.weak_hash(data[:BLOCK])])
+        )
         shifts = np.flatnonzero(self._filter.take(weak >> self._shift))
+        if not len(shifts):
+            return
         values, first = np.unique(weak[shifts], return_index=True)
         lows = self._sorted_weak.searchsorted(values)
         highs = self._sorted_weak.searchsorted(values, "right")
@@ -144,6 +155,7 @@ class Search:
         while going:
             if going := self._read_block(descriptor, at, block, filled):
                 self._wanted[block], self._left = False, self._left - 1
+                self._samples += 1
                 length, block = int(self._lengths[block]), block + 1
                 at, filled, going = at + length, filled + length, self._adjoins(block)
             if filled and (not going or filled >= _RUN_BYTES):

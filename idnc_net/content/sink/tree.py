@@ -37,7 +37,8 @@ class TreeSink:
 
     ordered = False
 
-    def __init__(self, location: Location, max_size: int | None) -> None:
+    def __init__(self, location: Location, max_size: int | None, no_reuse: bool) -> None:
+        self._no_reuse = no_reuse
         self.names: tuple[str, ...] = ()
         """After `commit`: the transfer's top-level names."""
         self.changed_paths: tuple[str, ...] = ()
@@ -80,7 +81,14 @@ class TreeSink:
             preflight.check_stage(volumes, at_hand, inodes, dry_run=dry_run)
         except OSError as error:
             raise self._failure(error, TOP) from error
-        store = Reuse(context, self._comparison, files, self._resumable, self._failure)
+        store = Reuse(
+            context,
+            self._comparison,
+            files,
+            self._resumable,
+            self._failure,
+            no_reuse=self._no_reuse,
+        )
         self._held.callback(store.close)
         if dry_run:
             self.assumed_bytes = self._comparison.assumed_bytes(Spans())

@@ -9,8 +9,8 @@ from idnc_net.protocol.options import Compress
 _USUAL, _FASTEST = 3, 1
 _FIRST_GUESS = {_USUAL: 120e6, _FASTEST: 240e6}
 """Bytes a second on one slow core, until they have been measured."""
-_MARGIN = 1.25
-"""Reading, hashing and sending need the processor as well."""
+_MARGIN = 2.0
+"""Reading and hashing take time too, and the rate lags behind a link that is seldom full."""
 _ENOUGH = 2**18
 """Fewer bytes than this say little about speed."""
 _RETRY_EVERY = 32
@@ -41,9 +41,9 @@ class Compression:
         return 0 if self._skipped % _RETRY_EVERY else _FASTEST
 
     def bundle(self, parts: Sequence[Part], level: int) -> Bundle:
-        began = time.thread_time()
+        began = time.perf_counter()
         bundle = Bundle(parts, level, cautious=self._setting == "auto")
-        seconds = time.thread_time() - began
+        seconds = time.perf_counter() - began
         if level in self._speeds and bundle.tried >= _ENOUGH and seconds > 0:
             self._speeds[level] = (self._speeds[level] + bundle.tried / seconds) / 2
             self._ratio = (self._ratio + bundle.tried / bundle.tried_result) / 2
