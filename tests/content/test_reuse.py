@@ -3,6 +3,7 @@
 import os
 import random
 import shutil
+import subprocess
 
 import pytest
 
@@ -390,3 +391,26 @@ def test_random_trees_edits_and_losses_end_in_exact_copies(tmp_path, seed):
     )
     for receiver in result.receivers:
         assert (receiver.reused_bytes or 0) + (receiver.fetched_bytes or 0) <= result.bytes
+
+
+@pytest.mark.skipif(
+    not shutil.which("mkfs.xfs") or os.geteuid() != 0, reason="needs root and mkfs.xfs"
+)
+def test_reused_blocks_are_shared_where_the_file_system_has_reflinks(tmp_path):
+    image, disk, data = tmp_path / "xfs", tmp_path / "disk", noise(20 * MB)
+    disk.mkdir()
+    with image.open("wb") as file:
+        file.truncate(320 * 2**20)
+    subprocess.run(["mkfs.xfs", "-q", "-m", "reflink=1", image], check=True)
+    if subprocess.run(["mount", "-o", "loop", image, disk]).returncode:
+        pytest.skip("this machine cannot mount XFS on a loop device")
+    try:
+        lab, old = Lab(disk, {"image": data}), spoilt(data, (MB, 2 * MB)) + b"longer"
+        place = lab.add({"image": old})
+        os.link(place / "image", disk / "kept")
+        before = shutil.disk_usage(disk).used
+        lab.send()
+        assert shutil.disk_usage(disk).used - before < 5 * MB
+        assert (disk / "kept").read_bytes() == old
+    finally:
+        subprocess.run(["umount", disk], check=True)

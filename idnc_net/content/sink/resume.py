@@ -58,15 +58,18 @@ class Journal:
     def __init__(self, stage: Directory, size: int) -> None:
         self.spans = load(stage, size)
         self._stage = stage
+        self._appender: int | None = None
         self._appends_left = 0  # The old file may end in a torn record, so begin with a new one.
 
     def add(self, start: int, end: int) -> None:
         self.spans.add(start, end)
         if self._appends_left:
             self._appends_left -= 1
-            with self._stage.opened(FILE, os.O_WRONLY | os.O_APPEND) as descriptor:
-                write_all(descriptor, _record(start, end))
+            if self._appender is None:
+                self._appender = self._stage.open(FILE, os.O_WRONLY | os.O_APPEND)
+            write_all(self._appender, _record(start, end))
             return
+        self.close()
         draft = FILE + b".new"
         self._stage.remove(draft)
         with self._stage.opened(draft, NEW_FILE) as descriptor:
@@ -77,6 +80,12 @@ class Journal:
             self._stage.remove(FILE)
             self._stage.move(draft, self._stage, FILE)
         self._appends_left = _APPENDS_PER_REWRITE
+
+    def close(self) -> None:
+        """Let go of the file. A later `add` opens it again."""
+        if self._appender is not None:
+            os.close(self._appender)
+        self._appender = None
 
 
 def _record(start: int, end: int) -> bytes:

@@ -51,8 +51,8 @@ class Reuse:
     Each block is first looked for in its own place, in the stage or the old file. The others are
     searched for afterwards, anywhere in the old files and in files that the transfer does not list.
     A block is written from the same bytes in memory that were hashed, or hashed where it lies in
-    the stage, so a local file that changes meanwhile can never spoil the copy. With `no_reuse`, only
-    stages are looked at.
+    the stage, so a local file that changes meanwhile can never spoil the copy. With `no_reuse`,
+    only stages are looked at.
     """
 
     def __init__(

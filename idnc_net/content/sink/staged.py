@@ -126,6 +126,11 @@ class StagedFiles:
 
     def close(self) -> None:
         """Call this before the files are renamed or removed."""
+        self._close_reader()
+        if self.journal:
+            self.journal.close()
+
+    def _close_reader(self) -> None:
         if self._reader is not None:
             os.close(self._reader[1])
         self._reader = None
@@ -133,7 +138,7 @@ class StagedFiles:
     def _reader_of(self, index: int) -> int:
         """The file that was read last stays open, since bundles are rebuilt from small pieces."""
         if self._reader is None or self._reader[0] != index:
-            self.close()
+            self._close_reader()
             self._reader = index, self.directory.open(staged_name(index), os.O_RDONLY)
         return self._reader[1]
 
@@ -151,7 +156,7 @@ class StagedFiles:
                     stage.set_mode(name, stat.S_IMODE(left.st_mode) | 0o600)
                     self._was[index] = _Was.INHERITED
                 else:
-                    self.close()
+                    self._close_reader()
                     stage.remove(name)
         # Created once only: were it made again after vanishing, it would lack what was written.
         with stage.opened(name, os.O_WRONLY | os.O_CREAT * first) as descriptor:
