@@ -2,11 +2,13 @@
 
 import sys
 import threading
+from dataclasses import replace
 
 import pytest
 
 from idnc_net.channel.link import Link
 from idnc_net.protocol.events import Notice
+from idnc_net.protocol.receiver.intake.stored import StoredIntake
 from idnc_net.protocol.wire import codec as wire
 from idnc_net.protocol.wire import control
 from idnc_net.protocol.wire.outbox import Outbox
@@ -25,6 +27,17 @@ def add_receiver(group, unicast, link=LOSSY, **settings):
     node = group.add_receiver(link, sender=SENDER if unicast else None, **settings)
     node.deaf_to_multicast = unicast
     return node
+
+
+def test_a_receiver_that_reports_but_never_ends_is_given_up(monkeypatch):
+    handle_query = StoredIntake.handle_query
+    monkeypatch.setattr(
+        StoredIntake, "handle_query", lambda self, q: handle_query(self, replace(q, first=0))
+    )
+    group = SimulatedGroup()
+    group.add_receiver()
+    (receiver,) = group.send(noise(1000), dry_run=True, timeout=2).receivers
+    assert receiver.status == "failed" and "waiting" in receiver.reason
 
 
 def type_of(batch):

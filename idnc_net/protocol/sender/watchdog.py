@@ -104,7 +104,8 @@ class Watchdog:
             )
         allowed = _DISK_PATIENCE * self._timeout
         comparing = member.step == Step.DATA and not member.compared
-        if comparing or member.step in (Step.PREPARING, Step.COMMITTING):
+        unserved = member.step == Step.DATA and not self._windows.by_index  # Yet it does not end.
+        if comparing or unserved or member.step in (Step.PREPARING, Step.COMMITTING):
             busy = True
             allowed += (layout.size or 0) / _SLOWEST_DISK + layout.manifest / _SLOWEST_MANIFEST
         clocks.stuck = 0.0 if gained or advanced else clocks.stuck + elapsed * busy

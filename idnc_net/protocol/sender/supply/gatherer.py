@@ -87,7 +87,7 @@ class Gatherer:
         """Take a page of its gaps if it sent one, and ask for more if that is due."""
         number = member.number
         began = self._began.setdefault(number, now)
-        if self._can_be_asked(member):
+        if page is None and self._can_be_asked(member):
             self._inquire(member, now)
         if (inquiry := self._inquiries.get(number)) and inquiry.untold:
             self._follow_up(member, inquiry, page, now)
