@@ -14,6 +14,10 @@ def test_no_invariant_breaks(first):
         run_seed(seed)
 
 
+def test_a_moved_sender_is_followed_although_its_announcements_are_lost():
+    run_seed(11111)
+
+
 def test_a_seed_replays():
     first, second = run_seed(7), run_seed(7)
     assert first.log == second.log

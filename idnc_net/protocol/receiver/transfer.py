@@ -130,9 +130,11 @@ class IncomingTransfer:
         self, message: ControlMessage, source: Address, arrived: float, now: float
     ) -> None:
         if isinstance(message, wire.Poll):
+            if self.token is not None and message.number > self._latest_poll:
+                self._heard_from((source[0], self.contact.address[1]), now)
             self._handle_poll(message, arrived, now)
         elif isinstance(message, wire.Announce):
-            self._handle_announce((source[0], message.port), now)
+            self._heard_from((source[0], message.port), now)
         elif isinstance(message, wire.End):
             self.dismiss(message.reason or "the sender finished without this receiver", now)
         elif isinstance(message, wire.Admit) and message.id == self.id:
@@ -203,7 +205,8 @@ class IncomingTransfer:
         longest = _LINGER if ending.timed_out else self._host.settings.timeout
         return min(self.contact.heard_at + _LINGER, ending.at + longest)
 
-    def _handle_announce(self, address: Address, now: float) -> None:
+    def _heard_from(self, address: Address, now: float) -> None:
+        """If the sender speaks from a new address, ask there whether it is really the sender."""
         self.contact.heard_at = now
         if self.token is None:
             self.contact.address = address
