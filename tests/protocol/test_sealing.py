@@ -26,7 +26,7 @@ def datagrams(node):
 def recorded():
     group = SimulatedGroup(key=KEY, record=True)
     group.add_receiver(Link(loss=0.1), endpoint={"name": "secret-host"})
-    assert group.send(MemorySource(b"secret words " * 5000, b"secret name")).ok
+    assert group.send(MemorySource(b"secret words " * 5000, b"secret name"), compress="off").ok
     return group
 
 

@@ -6,9 +6,9 @@ import http.client
 import os
 import random
 import re
-import resource
 import socket
 import struct
+import subprocess
 import sys
 import threading
 import zlib
@@ -85,8 +85,9 @@ def capped_daemon(idnc, *flags):
     """The kernel ends it if it takes more memory or processor time than this."""
     daemon = idnc.receive("out", "--json", *flags, env={"OPENBLAS_NUM_THREADS": "1"})
     if sys.platform == "linux":
-        resource.prlimit(daemon.pid, resource.RLIMIT_AS, (ADDRESS_SPACE,) * 2)
-        resource.prlimit(daemon.pid, resource.RLIMIT_CPU, (30, 30))
+        # Through the program, because some builds of Python lack `resource.prlimit`.
+        limits = [f"--pid={daemon.pid}", f"--as={ADDRESS_SPACE}", "--cpu=30"]
+        subprocess.run(["prlimit", *limits], check=True)
     return daemon
 
 

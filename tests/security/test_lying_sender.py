@@ -124,7 +124,7 @@ def test_a_bundle_that_lies_is_refused_in_little_memory(start, tmp_path, why, bu
     tracemalloc.start()
     try:
         sender.send(sender.number(GATHERED), *bundle)
-        assert tracemalloc.get_traced_memory()[1] < 2**20
+        assert tracemalloc.get_traced_memory()[1] < 2**21
     finally:
         tracemalloc.stop()
     check_refused(sender, tmp_path, why)

@@ -17,6 +17,7 @@ _RENAME_EXCHANGE = 2
 # The numbers are part of each kernel's interface, but not every Python build has names for them.
 _F_SETPIPE_SZ, _F_GETPIPE_SZ = 1031, 1032
 _F_FULLFSYNC = 51
+_SEEK_DATA, _SEEK_HOLE = (4, 3) if sys.platform == "darwin" else (3, 4)
 _FICLONE = 0x40049409
 _PUNCH_HOLE_AND_KEEP_SIZE = 3
 _DKIOCGETBLOCKSIZE, _DKIOCGETBLOCKCOUNT = 0x40046418, 0x40086419
@@ -55,10 +56,10 @@ def start_writeback(descriptor: int, offset: int, length: int) -> None:
 def holes_in(descriptor: int, size: int) -> Iterator[tuple[int, int]]:
     """The holes in the first `size` bytes of a file, as far as the system tells of them."""
     at = 0
-    with suppress(OSError, AttributeError):
-        while (start := os.lseek(descriptor, at, os.SEEK_HOLE)) < size:
+    with suppress(OSError):  # A system that knows no holes refuses these seeks.
+        while (start := os.lseek(descriptor, at, _SEEK_HOLE)) < size:
             try:
-                at = min(size, os.lseek(descriptor, start, os.SEEK_DATA))
+                at = min(size, os.lseek(descriptor, start, _SEEK_DATA))
             except OSError as error:
                 if error.errno != errno.ENXIO:  # Which means that no data follows.
                     raise

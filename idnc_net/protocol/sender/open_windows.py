@@ -115,7 +115,7 @@ class OpenWindows:
         members = (self._members[number] for number in window.pending)
         if window.kind is WindowKind.PLAIN and all(member.partial for member in members):
             first = window.table_starts
-        window.cursor = window.skipped = first
+        window.cursor, window.skipped = max(window.cursor, first), first  # Messages have left.
         window.first_round_is_shared = first > 0 and window.kind is not WindowKind.INDEX
         if window.kind is WindowKind.GATHERED:
             uncoded = (1 << window.count) - (1 << first)
