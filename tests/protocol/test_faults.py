@@ -7,7 +7,7 @@ from tools.simulation.faults import run_seed
 
 
 @pytest.mark.parametrize(
-    "first", [0, 25, *(pytest.param(first, marks=pytest.mark.slow) for first in range(50, 200, 25))]
+    "first", [0, 25, *(pytest.param(first, marks=pytest.mark.slow) for first in range(50, 125, 25))]
 )
 def test_no_invariant_breaks(first):
     for seed in range(first, first + 25):

@@ -1,6 +1,7 @@
 """What is mounted where, and what a mounted file system can hold and promise."""
 
 import errno
+import functools
 import os
 import re
 import shutil
@@ -24,14 +25,12 @@ class MountTable:
     """
 
     def __init__(self) -> None:
-        self.points: set[bytes] = set()
-        self.devices: set[int] = set()
+        self.points = frozenset[bytes]()
+        self.devices = frozenset[int]()
         if sys.platform != "linux":
             return  # Wine shows its host's table, whose paths are not those of a Windows program.
         with suppress(OSError), open(_TABLE, "rb") as table:
-            for fields in (line.split(b" ") for line in table):
-                self.devices.add(os.makedev(*map(int, fields[2].split(b":"))))
-                self.points.add(re.sub(rb"\\([0-7]{3})", _unescape, fields[4]))
+            self.points, self.devices = _parse_table(table.read())
 
     def point_of(self, path: bytes) -> bytes:
         """Where the file system that holds `path` is mounted."""
@@ -49,6 +48,13 @@ class MountTable:
     def _is_point(self, path: bytes) -> bool:
         # On Windows, ismount fails on bytes.
         return path in self.points if self.points else os.path.ismount(os.fsdecode(path))
+
+
+@functools.lru_cache(1)  # A transfer looks several times, and the table seldom changes.
+def _parse_table(text: bytes) -> tuple[frozenset[bytes], frozenset[int]]:
+    rows = [line.split(b" ") for line in text.split(b"\n") if line]
+    points = frozenset(re.sub(rb"\\([0-7]{3})", _unescape, row[4]) for row in rows)
+    return points, frozenset(os.makedev(*map(int, row[2].split(b":"))) for row in rows)
 
 
 def is_mounted(device: int) -> bool:
