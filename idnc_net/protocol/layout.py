@@ -117,7 +117,7 @@ class Layout:
             return need.covering(most)
         end, kinds = self.end, Spans()
         for span, ranges in ((0, end), most), ((end, 3 * end), most), ((3 * end, ENDLESS), 4):
-            for part in Spans(Spans.merging(need.within(*span)).covering(ranges)):
+            for part in Spans(need.part(*span).covering(ranges)):
                 kinds.add(*part)
         return tuple(kinds.bounds)
 

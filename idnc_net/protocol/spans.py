@@ -64,6 +64,11 @@ class Spans:
         first = self.first_from(start)
         return first is not None and first < end
 
+    def part(self, start: int, end: int) -> "Spans":
+        """Return the members in a range as a set, without visiting each of its ranges."""
+        low, high = bisect_right(self.bounds, start), bisect_left(self.bounds, end)
+        return Spans([start] * (low % 2) + self.bounds[low:high] + [end] * (high % 2))
+
     def within(self, start: int, end: int) -> list[Span]:
         """Return the parts of the range that are in the set."""
         return self._parts(start, end, inside=True)

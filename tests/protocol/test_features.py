@@ -3,6 +3,8 @@
 import logging
 from dataclasses import replace
 
+from idnc_net.protocol.layout import Layout
+from idnc_net.protocol.spans import ENDLESS, Spans
 from idnc_net.protocol.wire.control import Feature
 from tools.simulation.group import ReleasedFiles, SimulatedGroup
 from tools.simulation.memory import MemoryDisk, MemorySource, noise, supply_for
@@ -52,3 +54,10 @@ def test_the_decisions_about_a_lost_packet_are_logged(caplog):
         assert group.send(DATA).ok
     for words in ("r0 is now SERVED", "a NACK for", "NACKs take", "is closed", "is now COMPLETE"):
         assert words in caplog.text
+
+
+def test_a_scattered_need_is_rounded_up_within_each_kind_of_window():
+    layout = Layout(128, 1, 5, False, 1, 128 * 99)  # 100 windows.
+    need = Spans.of([*range(1, 100, 2), *range(201, 300, 2)])
+    need.add(300, ENDLESS)
+    assert layout.rounded_up(need, 2) == (1, 2, 3, 100, 201, 202, 203, ENDLESS)
