@@ -2,9 +2,11 @@
 
 import contextlib
 import os
+import stat
 import struct
 import tempfile
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -53,8 +55,9 @@ class TraceWriter:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = Path(os.path.realpath(path))
         try:
-            if self._path.exists() and not self._path.is_file():
-                raise InputError(f"cannot record to {os.fspath(path)!r}: not a regular file")
+            with suppress(FileNotFoundError):  # From Python 3.14, `exists` hides other errors.
+                if not stat.S_ISREG(self._path.stat().st_mode):
+                    raise InputError(f"cannot record to {os.fspath(path)!r}: not a regular file")
             self._spool = tempfile.TemporaryFile(dir=self._path.parent)  # noqa: SIM115
         except OSError as error:
             raise InputError(f"cannot record to {os.fspath(path)!r}: {error.strerror}") from None

@@ -159,9 +159,10 @@ def unpack(frame: Frame, content: memoryview) -> memoryview:
     decompressor = zstd.ZstdDecompressor(options={window_log: limits.MAX_ZSTD_WINDOW_LOG})
     try:
         data = decompressor.decompress(stored, size + 1)
+        agrees = zstd.get_frame_info(stored).decompressed_size in (None, size)
     except zstd.ZstdError:
         raise _damaged("a frame does not decompress") from None
-    if len(data) != size or not decompressor.eof or decompressor.unused_data:
+    if len(data) != size or not agrees or not decompressor.eof or decompressor.unused_data:
         raise _damaged("a frame does not have the size that it claims")
     return memoryview(data)
 

@@ -20,6 +20,9 @@ def parse_json(text: str, selected: PacketRange | None) -> State:
     try:
         document = json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
+        # From Python 3.13 the error points at the comma, and before that at the bracket after it.
+        if closing := re.compile(r",\s*(?=[]}])").match(text, error.pos):
+            error = json.JSONDecodeError(error.msg, text, closing.end())
         trailing = text[: error.pos].rstrip().endswith(",") and text[error.pos :][:1] in ("]", "}")
         cause = "remove the comma before the closing bracket" if trailing else error.msg
         raise InputError(f"line {error.lineno}, column {error.colno}: bad JSON: {cause}") from None
