@@ -18,6 +18,10 @@ def test_a_moved_sender_is_followed_although_its_announcements_are_lost():
     run_seed(11111)
 
 
+def test_a_window_is_asked_about_although_more_are_open_than_fit_a_poll():
+    run_seed(6154)
+
+
 def test_a_seed_replays():
     first, second = run_seed(7), run_seed(7)
     assert first.log == second.log

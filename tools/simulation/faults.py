@@ -263,8 +263,10 @@ class Trial:
         self.log.append(f"{self.group.now:.3f} s: healed; sending again")
         for node in self._living:
             node.deaf = node.mute = False
-            node.frozen_until, node.disk.capacity = min(node.frozen_until, self.group.now), None
-        self.group.run(max(0, *(node.blocked_until - self.group.now for node in self._living)))
+            node.disk.capacity = None
+        # A freeze cannot be cut short, because the jobs that it holds back must keep their order.
+        ends = (max(node.blocked_until, node.frozen_until) for node in self._living)
+        self.group.run(max(0, max(ends) - self.group.now))
 
 
 def run_seed(seed):

@@ -191,7 +191,7 @@ class OpenWindows:
     ) -> tuple[tuple[Question, ...], tuple[tuple[int, int], ...], tuple[int, ...] | None]:
         """What this poll asks, the tables of those windows, and whom it asks if only a few."""
         asking = [window for window in self.by_index.values() if window.phase is Phase.ASKING]
-        asking.sort(key=lambda window: (window.asked is not None, not window.waiting))
+        asking.sort(key=lambda w: (w.asked is not None, not w.waiting, w.last_asked))
         del asking[_QUESTIONS_PER_POLL:]
         questions = tuple(window.ask(poll, self._poller.quiet) for window in asking)
         named = set().union(*(window.waiting for window in asking))

@@ -62,6 +62,8 @@ class SentWindow:
     repairs: deque[CodingSet] = field(default_factory=deque)
     asked: int | None = None
     """The first poll of this round; answers to earlier ones are out of date."""
+    last_asked: int = -1
+    """The latest poll that named it. A poll has room for only some, so they take turns."""
     retries: int = 0
     waiting: set[int] = field(default_factory=set)
     """The members whose reports this round still awaits."""
@@ -114,6 +116,7 @@ class SentWindow:
 
     def ask(self, poll: int, quiet: set[int]) -> Question:
         """The question about this window in the poll of that number."""
+        self.last_asked = poll
         if self.asked is None:
             self.asked, self.waiting = poll, self.pending - quiet
         else:
