@@ -74,6 +74,12 @@ class Lab:
         self.check()
         return result
 
+    def interrupt(self):
+        """Send about 2 MB to one receiver, and stop."""
+        sender = self.group.add_sender(self.source(), receivers=1, window=128, rate=8e6)
+        self.group.run(2)
+        self.group.apply(sender, lambda now: sender.machine.cancel("stopped", now))
+
     def check(self):
         for place in self.places:
             for name in self.files:
@@ -239,9 +245,7 @@ def test_a_mixed_group_of_empty_released_and_holding_receivers(tmp_path):
 def test_an_interrupted_transfer_resumes_from_its_stage(tmp_path):
     lab = Lab(tmp_path, {"image": DATA})
     lab.add({})
-    sender = lab.group.add_sender(lab.source(), receivers=1, window=128, rate=8e6)
-    lab.group.run(2)
-    lab.group.apply(sender, lambda now: sender.machine.cancel("stopped", now))
+    lab.interrupt()
     lab.group.run(1)
     assert lab.send().receivers[0].fetched_bytes < 0.5 * len(DATA)
 
@@ -288,9 +292,7 @@ def test_zeros_cost_next_to_nothing_and_a_dense_file_stays_dense(tmp_path):
 def test_stale_bytes_in_a_stage_do_not_show_through_holes_or_zeros(tmp_path):
     lab = Lab(tmp_path, {"disk": DATA})
     lab.add({})
-    sender = lab.group.add_sender(lab.source(), receivers=1, window=128, rate=8e6)
-    lab.group.run(2)
-    lab.group.apply(sender, lambda now: sender.machine.cancel("stopped", now))
+    lab.interrupt()
     plant(tmp_path / "source", {"disk": [(MB // 2, bytes(MB // 2)), (len(DATA) - 1, b"x")]}, 3000)
     lab.group.run(1)
     lab.send()

@@ -104,6 +104,7 @@ class Strays:
         while pending and looks > 0:
             check_running(self._context.stop)
             path, entry = pending.popleft()
+            has_room_below = path.count(b"/") + 1 < MAX_DEPTH
             first, last = (0, 0) if entry is None else parents.searchsorted([entry, entry + 1])
             with suppress(OSError, ValueError), self._entered(path) as directory:
                 names = directory.names()
@@ -120,5 +121,5 @@ class Strays:
                         yield Stray(below, status.st_size)
                     elif is_directory(status) and is_sent:
                         pending.appendleft((below, index))
-                    elif is_directory(status) and status.st_dev == device:
-                        pending.extend([(below, None)] * (below.count(b"/") < MAX_DEPTH))
+                    elif is_directory(status) and status.st_dev == device and has_room_below:
+                        pending.append((below, None))
