@@ -34,7 +34,7 @@ def fit_rows(lengths: NDArray[np.int64]) -> int:
     return max(MAX_DATAGRAM, longest + -longest % 8)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Batch:
     """Datagrams in order of arrival.
 
@@ -64,7 +64,7 @@ class Batch:
         )
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Transmit:
     """Datagrams of equal length for one destination. Nobody writes to `rows` afterwards."""
 

@@ -1,8 +1,8 @@
 """The standard `dataclass` decorator, at a fifth of its cost in start-up time.
 
 The standard one compiles the source of each method that it adds. This one lets it collect the
-fields, and then adds methods that need no compiling and replace any that the class has. It knows no
-`InitVar`. Use it in every module that `idnc send` or `idnc receive` imports.
+fields, and then adds methods that need no compiling and replace any that the class has. It knows
+neither `InitVar` nor `slots`. Use it in every module that `idnc send` or `idnc receive` imports.
 """
 
 import dataclasses
@@ -17,13 +17,13 @@ if TYPE_CHECKING:
     from dataclasses import dataclass
 else:
 
-    def dataclass(cls=None, /, *, eq=True, repr=True, frozen=False, **options):
+    def dataclass(cls=None, /, *, eq=True, repr=True, frozen=False, kw_only=False):
         if cls is None:
-            return lambda cls: dataclass(cls, eq=eq, repr=repr, frozen=frozen, **options)
+            return lambda cls: dataclass(cls, eq=eq, repr=repr, frozen=frozen, kw_only=kw_only)
         cls.__doc__ = cls.__doc__ or cls.__name__  # Or else one is made from the signature.
         inherits = dataclasses.is_dataclass(cls)  # Then only it can check that the bases agree.
         cls = dataclasses.dataclass(
-            cls, init=False, eq=False, repr=False, frozen=frozen and inherits, **options
+            cls, init=False, eq=False, repr=False, frozen=frozen and inherits, kw_only=kw_only
         )
         fields = dataclasses.fields(cls)
         key = attrgetter("__class__", *(each.name for each in fields if each.compare))
@@ -50,7 +50,6 @@ else:
             return "<factory>"
 
     _FACTORY = _Factory()
-    _set = object.__setattr__
 
     def _template(self):
         """It names no parameter, so a copy of its code can be given any."""
@@ -76,8 +75,7 @@ else:
             for name, make in factories.items():
                 if values.get(name, _FACTORY) is _FACTORY:
                     values[name] = make()
-            for name, value in values.items():
-                _set(self, name, value)
+            self.__dict__.update(values)
             if has_post_init:
                 self.__post_init__()
 
@@ -108,14 +106,5 @@ else:
                 raise FrozenInstanceError(f"cannot delete field {name!r}")
             super(cls, self).__delattr__(name)
 
-        def restore(self, state):
-            for each, value in zip(dataclasses.fields(self), state, strict=False):
-                _set(self, each.name, value)
-
         cls.__setattr__, cls.__delattr__ = assign, delete
         cls.__dataclass_params__.frozen = True
-        if "__slots__" in vars(cls):  # Copying and unpickling would assign to them.
-            cls.__getstate__ = lambda self: [
-                getattr(self, f.name) for f in dataclasses.fields(self)
-            ]
-            cls.__setstate__ = restore

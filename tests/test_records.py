@@ -28,9 +28,9 @@ def behaviour(decorator, options):
     return equal, list(map(repr, points)), Point.__hash__ and len(set(points))
 
 
-@pytest.mark.parametrize("flags", list(itertools.product([False, True], repeat=3)))
+@pytest.mark.parametrize("flags", list(itertools.product([False, True], repeat=2)))
 def test_equality_hashing_and_repr_are_the_standard_ones(flags):
-    options = dict(zip(("frozen", "slots", "eq"), flags, strict=True))
+    options = dict(zip(("frozen", "eq"), flags, strict=True))
     assert behaviour(records.dataclass, options) == behaviour(dataclasses.dataclass, options)
 
 
@@ -72,9 +72,9 @@ def construction(decorator, options):
     return str(inspect.signature(Box)), list(map(outcome, attempts))
 
 
-@pytest.mark.parametrize("flags", list(itertools.product([False, True], repeat=3)))
+@pytest.mark.parametrize("flags", list(itertools.product([False, True], repeat=2)))
 def test_making_copying_and_freezing_are_the_standard_ones(flags):
-    options = dict(zip(("frozen", "slots", "kw_only"), flags, strict=True))
+    options = dict(zip(("frozen", "kw_only"), flags, strict=True))
     assert construction(records.dataclass, options) == construction(dataclasses.dataclass, options)
 
 

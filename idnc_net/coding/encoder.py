@@ -10,7 +10,7 @@ CodingSet = tuple[int, ...]
 """The packets XORed into one transmission: distinct numbers from 0, ascending."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class PlanOptions:
     """What a caller allows an encoder for one call."""
 

@@ -38,7 +38,7 @@ def mask_of(positions: Iterable[int]) -> int:
     return mask
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class LossMatrix:
     """Which receiver lacks which packet: the state feedback matrix. Both are numbered from 0.
 

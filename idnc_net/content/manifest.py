@@ -56,7 +56,7 @@ class ManifestError(PeerError):
     """A manifest is damaged, unsafe or past a limit."""
 
 
-@dataclass(slots=True)
+@dataclass
 class Columns:
     """A manifest's entries, unchecked. A sender calls `add` for each in order, then `encode`."""
 

@@ -10,7 +10,7 @@ from idnc_net.net.read_timer import BULK, FEEDBACK, ReadDelays
 from idnc_net.records import dataclass
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Handlers:
     """What a port calls, always on the event loop and never from inside `send`."""
 
@@ -54,7 +54,7 @@ class Port(Protocol):
         """Send what is queued, waiting only briefly, and leave no socket, task or timer."""
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Policy:
     """How far an attachment may go in following the host's network."""
 

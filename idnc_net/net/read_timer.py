@@ -19,7 +19,7 @@ _CHARGE = 2304
 """Bytes of socket buffer that Linux charges for a full datagram."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class ReadDelays:
     """How much delay a port accepts in order to save CPU time."""
 

@@ -16,7 +16,7 @@ _IGNORED = ("pkt_size", "buffer_size", "fifo_size", "overrun_nonfatal", "reuse",
 """ffmpeg's options that change nothing here, so that one address can serve both programs."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class UdpUrl:
     """Where datagrams come from or go to."""
 

@@ -12,7 +12,7 @@ MAX_PATHS_LISTED = 1000
 _REPORTED_BYTES, _LONGEST_REPORTED, _PER_PATH = 560, 150, 2
 
 
-@dataclass(slots=True)
+@dataclass
 class Deletions:
     """The sink counts, and the protocol reads this once it has ended. In a dry run, a forecast."""
 

@@ -8,7 +8,7 @@ BUFFER_ADVICE = "sysctl -w net.core.rmem_max=16777216"
 Status = Literal["waiting", "receiving", "complete", "failed", "lost", "dropped"]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class ReceiverState:
     """One receiver as its sender sees it."""
 
@@ -57,7 +57,7 @@ class ReceiverState:
     """The most seconds by which repair or queues have lately held up a subscriber's packets."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class PacketCounts:
     """Datagrams sent, by kind."""
 
@@ -66,7 +66,7 @@ class PacketCounts:
     control: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class SendResult:
     """How a send or a publication ended."""
 
@@ -92,12 +92,12 @@ class SendResult:
     """The fingerprint of the key that signed it, as `ssh-keygen -l` prints it."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Event:
     """The base class. Later releases may add kinds, so ignore those that you do not know."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Ready(Event):
     """The sockets are open."""
 
@@ -110,7 +110,7 @@ class Ready(Event):
     data_path: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Notice(Event):
     """Something that the operator should know. Repeats are rate-limited."""
 
@@ -118,14 +118,14 @@ class Notice(Event):
     message: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class ReceiverChanged(Event):
     """At a sender: a receiver joined, fell behind or ended."""
 
     receiver: ReceiverState
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class SendStarted(Event):
     """The wait for receivers is over."""
 
@@ -137,7 +137,7 @@ class SendStarted(Event):
     """The fingerprint of the key that signs it."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class SendProgress(Event):
     """At a sender, a few times a second."""
 
@@ -151,7 +151,7 @@ class SendProgress(Event):
     receivers: tuple[ReceiverState, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class RoundPlanned(Event):
     """At a sender: the repairs of one round."""
 
@@ -161,7 +161,7 @@ class RoundPlanned(Event):
     """Each receiver that reported, by name, with the packets that it wants as a bit mask."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class FirstPass(Event):
     """At a sender: what each receiver lost of a window that was sent for the first time."""
 
@@ -171,7 +171,7 @@ class FirstPass(Event):
     """Each receiver that reported, by the order of joining, with its losses as a bit mask."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class ReceiveStarted(Event):
     """At a receiver: a sender has started a transfer that includes it."""
 
@@ -183,7 +183,7 @@ class ReceiveStarted(Event):
     """The fingerprint of the trusted key that signs it. Without `trust`, none is checked."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class ReceiveProgress(Event):
     """At a receiver, a few times a second."""
 
@@ -201,7 +201,7 @@ class ReceiveProgress(Event):
     """The most seconds by which repair or queues have lately held up a packet."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class ReceiveResult(Event):
     """At a receiver: a transfer ended."""
 
@@ -241,7 +241,7 @@ class ReceiveResult(Event):
     """Bytes that were written to that device. The rest of it was right already."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class ReceiverStatistics:
     """A receiver's counters since it started."""
 

@@ -83,7 +83,7 @@ class Store(Protocol):
         """What was set aside, or nothing."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Holdings:
     """What a receiver has of the stream before any of it is sent, as sorted, disjoint spans."""
 
@@ -147,7 +147,7 @@ class Sink(Protocol):
         """Release everything, keeping what a later run can resume from. Always the last call."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Position:
     """A place between two packets of a message stream, by message number."""
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from idnc_net.protocol.wire.signatures import SigningKey
 
 
-@dataclass(slots=True, kw_only=True)
+@dataclass(kw_only=True)
 class Endpoint:
     """What both ends know of their place on the network.
 

@@ -78,7 +78,7 @@ def _unescape(match: re.Match[bytes]) -> bytes:
     return bytes([int(match[1], 8)])
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class FreeSpace:
     """What a file system has free. None stands for a figure that it does not give."""
 

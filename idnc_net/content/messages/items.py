@@ -16,7 +16,7 @@ GapReason = Literal["late", "expired", "lost"]
 _new = object.__new__  # Calling a message's `__init__` would cost more than all else in making it.
 
 
-@dataclass(slots=True)  # A frozen one takes four times as long to make.
+@dataclass  # A frozen one takes four times as long to make.
 class Message:
     """One message, exactly as it was published."""
 
@@ -29,7 +29,7 @@ class Message:
     """Unique to one run of one publisher: the `transfer` of its events."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Gap:
     """The messages `range(start, end)` of one stream will never be delivered."""
 

@@ -16,7 +16,7 @@ _REMEMBERED = 1024
 _CLOCK_JUMP = 0.25
 
 
-@dataclass(slots=True)
+@dataclass
 class _Fragments:
     """Of one message. Its claimed size is compared, never allocated."""
 

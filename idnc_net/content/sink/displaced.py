@@ -199,7 +199,7 @@ def _expire_batch(area: Directory, name: bytes) -> None:
             age.store(records, name)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class _Age:
     """A batch's age at one moment, with what two clocks read then.
 

@@ -21,7 +21,7 @@ from idnc_net.records import dataclass, field
 _LOCKING_FLAGS = stat.UF_IMMUTABLE | stat.SF_IMMUTABLE | stat.UF_APPEND | stat.SF_APPEND
 
 
-@dataclass(slots=True)
+@dataclass
 class Volume:
     """The part of a transfer that lands on one file system."""
 
@@ -32,7 +32,7 @@ class Volume:
     """For each that replaces an older file on a mount inside DIR, that file's size."""
 
 
-@dataclass(slots=True)
+@dataclass
 class _Parent:
     """A directory of the manifest, as the destination has it."""
 

@@ -15,7 +15,7 @@ _BYTES_PER_SECOND = 10**7
 """A busy file is sent at no more than this on average. One that grows faster is being copied in."""
 
 
-@dataclass(slots=True)
+@dataclass
 class History:
     """What `TreeWatch` knows of one changed entry. It calls `change` at each change that it sees.
 

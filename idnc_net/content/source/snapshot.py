@@ -12,7 +12,7 @@ _BLOCK = 2**20
 _ATTEMPTS = 10
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Snapshot:
     """One state of a file: a copy in memory or, for a large file, a digest of each block.
 

@@ -25,7 +25,7 @@ _FIRST_BURSTINESS, _MAX_PAIRS = 4.0, 32  # It starts here, and is a mean over th
 _BURST_EXPONENT = 0.625  # This is above a square root, because long bursts have a heavy tail.
 
 
-@dataclass(slots=True)
+@dataclass
 class LossCount:
     """The datagrams sent and lost over one or more intervals."""
 
@@ -64,7 +64,7 @@ class LossCount:
         return self.seconds >= (_ENOUGH_SECONDS if many else _LONG_SECONDS)
 
 
-@dataclass(slots=True)
+@dataclass
 class LossProbe:
     """A short cut in the group's rate, to see whether loss falls with it."""
 

@@ -6,7 +6,7 @@ CATCH_UP_SECONDS = 0.025  # A sender that wakes late makes up at most this much 
 _MIN_SECONDS = 1e-4  # This keeps a coarse or stepped clock from giving an infinite rate.
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class PathSample:
     """What one poll and its answer tell about the path to one receiver.
 

@@ -43,7 +43,7 @@ class RelayState(StrEnum):
     REDUNDANT = "redundant"  # Another host sends the same transfer to its group.
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Query(schema.ControlMessage):
     type: ClassVar[str] = "query"
     number: int = checked(integer(0, _MOST_COUNTED))
@@ -53,7 +53,7 @@ class Query(schema.ControlMessage):
     signers: tuple[bytes, ...] = checked(array(binary(KEY_SIZE)), ())
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Present(schema.ControlMessage):
     type: ClassVar[str] = "present"
     number: int = checked(integer(0, _MOST_COUNTED))

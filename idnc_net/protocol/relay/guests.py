@@ -45,7 +45,7 @@ def introduction(member: Member, token: int, endpoint: Endpoint) -> Guest:
     return Guest(join.encode(), *member.address, token, name)
 
 
-@dataclass(slots=True)
+@dataclass
 class _Entry:
     report: Report
     """The latest that was more than NACKs."""

@@ -44,7 +44,7 @@ class Everything(Takes):
         return RelayIntake(welcome, counters, signed=started.signer is not None)
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class HeldWindow:
     """What may be passed on of one window. Only the intake changes it."""
 

@@ -24,7 +24,7 @@ _MEMBERS_KEPT = 64
 _NAMES_SHOWN = 20
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class _Callee:
     """A host that the user has named."""
 

@@ -70,7 +70,7 @@ _STATUSES: dict[State, Status] = {
 _LAST_STEPS = {Step.COMPLETE: State.COMPLETE, Step.FAILED: State.FAILED, Step.LEFT: State.LEFT}
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class Member:
     """What a sender knows about one receiver. Other modules only read its fields."""
 

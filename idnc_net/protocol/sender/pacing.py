@@ -72,7 +72,7 @@ class Pacer:
         self.hold = hold
 
 
-@dataclass(slots=True)
+@dataclass
 class _Totals:
     """What all the transmitters of a sender have sent."""
 

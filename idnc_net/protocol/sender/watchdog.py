@@ -17,7 +17,7 @@ _SLOWEST_DISK, _SLOWEST_MANIFEST = 1e6, 100
 """Bytes a second, of data and of the manifest, at which a receiver may prepare and commit."""
 
 
-@dataclass(slots=True)
+@dataclass
 class _Clocks:
     """Seconds for which one member has been in each kind of trouble."""
 

@@ -32,7 +32,7 @@ class Phase(Enum):
     PLANNING = auto()
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class SentWindow:
     """A supply fills it with `filled` or `append`; `OpenWindows` takes it through its rounds."""
 

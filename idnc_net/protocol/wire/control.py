@@ -155,7 +155,7 @@ class Reading(NamedTuple):
     local_drops: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Announce(ControlMessage):
     type: ClassVar[str] = "announce"
     content: str = checked(text(16))
@@ -179,7 +179,7 @@ class Announce(ControlMessage):
         )
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Call(ControlMessage):
     """An announcement that is broadcast, or sent to one host, in case multicast does not arrive."""
 
@@ -191,14 +191,14 @@ class Call(ControlMessage):
     caller: str | None = checked(_name, None)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Hello(ControlMessage):
     type: ClassVar[str] = "hello"
     padding: bytes = checked(binary(MAX_DATAGRAM))
     relay: bool = checked(boolean, False)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Join(ControlMessage):
     type: ClassVar[str] = "join"
     id: int = checked(_id)
@@ -214,7 +214,7 @@ class Join(ControlMessage):
     relay: bool = checked(boolean, False)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Admit(ControlMessage):
     type: ClassVar[str] = "admit"
     id: int = checked(_id)
@@ -223,7 +223,7 @@ class Admit(ControlMessage):
     slow: str | None = checked(text(16), None)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Welcome(ControlMessage):
     type: ClassVar[str] = "welcome"
     id: int = checked(_id)
@@ -242,7 +242,7 @@ class Welcome(ControlMessage):
     proof: bytes | None = checked(binary(800), None)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Poll(ControlMessage):
     type: ClassVar[str] = "poll"
     number: int = checked(_count)
@@ -265,7 +265,7 @@ class Poll(ControlMessage):
     frontier: bytes | None = checked(binary(160), None)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Vouch(ControlMessage):
     """The signed hashes of some packets of messages."""
 
@@ -276,7 +276,7 @@ class Vouch(ControlMessage):
     signature: bytes = checked(_signature)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class GapQuery(ControlMessage):
     type: ClassVar[str] = "query-gaps"
     id: int = checked(_id)
@@ -284,7 +284,7 @@ class GapQuery(ControlMessage):
     first: int = checked(_count)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Report(ControlMessage):
     """A receiver's whole state. Its ACKs are the windows outside `need`, and those in `done`."""
 
@@ -324,14 +324,14 @@ class Report(ControlMessage):
         return replace(report, gained=0, changes=0)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Dismiss(ControlMessage):
     type: ClassVar[str] = "dismiss"
     id: int = checked(_id)
     reason: str | None = checked(_reason, None)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class End(ControlMessage):
     type: ClassVar[str] = "end"
     reason: str | None = checked(_reason, None)

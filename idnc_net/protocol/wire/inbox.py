@@ -25,7 +25,7 @@ _SUSPECTS_KEPT = 64
 _PEERS_KEPT = {"from sender": 256, "to sender": 2 * limits.MAX_RECEIVERS}
 
 
-@dataclass(slots=True)
+@dataclass
 class Run:
     """Intact data or repair datagrams that differ only in packet number and content."""
 
@@ -38,7 +38,7 @@ class Run:
     times: NDArray[np.float64]
 
 
-@dataclass(slots=True)
+@dataclass
 class Control:
     transfer: int
     fields: dict[str, Any]
@@ -48,7 +48,7 @@ class Control:
     """Of the msgpack body."""
 
 
-@dataclass(slots=True)
+@dataclass
 class Unreadable:
     """A peer speaks with another key or version, or (`told`) says that we do."""
 

@@ -21,7 +21,7 @@ _NOTICE_INTERVAL = 30.0
 _MAX_QUEUED = 4 * limits.MAX_RECEIVERS
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Job:
     """Work that may block. Jobs of one lane run one at a time, in order, off the event loop."""
 

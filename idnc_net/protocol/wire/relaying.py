@@ -65,7 +65,7 @@ _guests: Check = array(record(Guest, _body, _name, integer(0, 65535), _id, _name
 _tallies = array(record(Tally, _id, _count, integer(0, LOSS_UNITS)))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Guests(ControlMessage):
     """A relay speaks for the receivers behind it."""
 
@@ -76,7 +76,7 @@ class Guests(ControlMessage):
     unknown: tuple[int, ...] = checked(array(_id), ())
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class GuestNews(ControlMessage):
     """A sender corrects what a relay knows of its guests."""
 
@@ -87,7 +87,7 @@ class GuestNews(ControlMessage):
     served: tuple[int, ...] = checked(array(_id), ())
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Chain(ControlMessage):
     """A relay tells one below it which relays lie on the way to the sender."""
 

@@ -13,7 +13,7 @@ _LATE_SECONDS = 2.0
 """How long after a peer's newest datagram its earlier packets may still arrive."""
 
 
-@dataclass(slots=True)
+@dataclass
 class _Peer:
     newest: int = -1
     newest_at: float = 0.0

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
+from functools import cache
 from itertools import pairwise
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -21,15 +22,14 @@ class MalformedError(ValueError):
 class ControlMessage:
     """A control message. Its fields are made with `checked`; defaults stay off the wire."""
 
-    __slots__ = ()
     type: ClassVar[str]
     __dataclass_fields__: ClassVar[dict[str, "dataclasses.Field[Any]"]]
 
     def encode(self) -> bytes:
-        fields = {"type": self.type}
-        for name, spec in self.__dataclass_fields__.items():
-            if spec.metadata and (value := getattr(self, name)) != spec.default:
-                fields[spec.metadata["key"] or name] = value
+        fields, values = {"type": self.type}, self.__dict__
+        for name, key, default in _wire_order(type(self)):
+            if (value := values.get(name, default)) != default:
+                fields[key] = value
         body: bytes = msgpack.packb(fields)
         return body
 
@@ -39,6 +39,12 @@ def fields_of(kind: type[ControlMessage]) -> dict[str, "dataclasses.Field[Any]"]
     return {spec.metadata["key"] or spec.name: spec for spec in dataclasses.fields(kind)}
 
 
+@cache
+def _wire_order(kind: type[ControlMessage]) -> list[tuple[str, str, Any]]:
+    """The name, the key on the wire and the default of each field."""
+    return [(spec.name, key, spec.default) for key, spec in fields_of(kind).items()]
+
+
 M = TypeVar("M", bound=ControlMessage)
 
 
@@ -46,23 +52,28 @@ class Vocabulary(Generic[M]):
     """The messages that one party understands."""
 
     def __init__(self, kinds: Iterable[type[M]]) -> None:
-        self._kinds = {kind.type: (kind, fields_of(kind)) for kind in kinds}
+        self._kinds: dict[str, tuple[type[M], dict[str, tuple[str, Check]], set[str]]] = {}
+        for kind in kinds:
+            specs = fields_of(kind)
+            checks = {key: (spec.name, spec.metadata["check"]) for key, spec in specs.items()}
+            required = {spec.name for spec in specs.values() if spec.default is dataclasses.MISSING}
+            self._kinds[kind.type] = kind, checks, required
 
     def parse(self, fields: dict[str, Any]) -> M | None:
         """The message in an unpacked map; None if its type is not known."""
         if fields["type"] not in self._kinds:
             return None
-        kind, specs = self._kinds[fields["type"]]
-        values = {}
+        kind, checks, required = self._kinds[fields["type"]]
+        message = object.__new__(kind)  # Its class has the defaults, so they need no copying.
+        values = message.__dict__
         for key, value in fields.items():
-            if spec := specs.get(key):
-                values[spec.name] = spec.metadata["check"](value)
-            elif _deeper_than(value, MAX_CONTROL_DEPTH - 1):
+            if known := checks.get(key):
+                values[known[0]] = known[1](value)
+            elif key != "type" and _deeper_than(value, MAX_CONTROL_DEPTH - 1):
                 raise MalformedError("nested too deeply")
-        try:
-            return kind(**values)
-        except TypeError as error:
-            raise MalformedError("a field is missing") from error
+        if not required <= values.keys():
+            raise MalformedError("a field is missing")
+        return message
 
     def parse_inner(self, body: bytes) -> M:
         """The message whose body another message carries. It must be of a known type."""

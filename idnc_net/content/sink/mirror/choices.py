@@ -3,7 +3,7 @@
 from idnc_net.records import dataclass
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Mirroring:
     """The receiver's own choices. No sender can turn one on."""
 

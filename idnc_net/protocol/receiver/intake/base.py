@@ -24,7 +24,7 @@ from idnc_net.records import dataclass
 log = logging.getLogger(__name__)
 
 
-@dataclass(slots=True)
+@dataclass
 class Counters:
     """What a receiver counts across its transfers."""
 
@@ -33,7 +33,7 @@ class Counters:
     digest_failures: int = 0
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class ReceivedWindow:
     index: int
     """The number under which it is sent."""

@@ -19,7 +19,7 @@ _RETRY_STANDING = 60.0
 """After a failure, how long until a sender that never ends is asked again."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Files(Takes):
     """Each transfer goes to a new sink from `open_sink`."""
 

@@ -44,7 +44,7 @@ _PROMPT_WINDOWS = 16
 """NACKs go unasked for this many of the latest windows. Older ones wait for a poll."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Messages(Takes):
     """A station's way to take messages. `open_tap` gets the transfer's id and the sender's name."""
 

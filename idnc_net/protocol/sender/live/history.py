@@ -11,7 +11,7 @@ _PACKET_OVERHEAD, _WINDOW_OVERHEAD = 128, 512
 """What keeping each costs besides its bytes, here or at a subscriber."""
 
 
-@dataclass(slots=True)
+@dataclass
 class Entry:
     """One window."""
 

@@ -12,7 +12,7 @@ from idnc_net.records import dataclass
 _FLIGHTS_KEPT = 64
 
 
-@dataclass(slots=True)
+@dataclass
 class _Flight:
     """Repairs that left together, and their place among the data and the polls."""
 

@@ -29,7 +29,7 @@ _ASSUMED_LOSS = 0.1
 _MEMORY_SECONDS, _MEMORY_PACKETS = 1.0, 2000
 
 
-@dataclass(slots=True)
+@dataclass
 class _Loss:
     """One subscriber's recent loss, from the totals that it reports."""
 

@@ -25,7 +25,7 @@ _BOUNDS_PER_PAGE = 25
 """What a page counts for at the least, so that pages that tell little or nothing come to an end."""
 
 
-@dataclass(slots=True)
+@dataclass
 class _Inquiry:
     """One member's gaps, as its pages come in."""
 
@@ -37,7 +37,7 @@ class _Inquiry:
     pages: int = 0
 
 
-@dataclass(slots=True)
+@dataclass
 class Numbering:
     """How many gathered windows a transfer has planned. Its gatherers must not repeat a number."""
 
