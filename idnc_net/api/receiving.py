@@ -52,11 +52,11 @@ class Receiver(StationBlock[ReceiverOptions]):
             files, place = Files(disk.sink), disk.place
         elif isinstance(target, str | os.PathLike):
             destination = await self._open_directory(Path(target), stack)
-            files, place = Files(destination.sink), destination.place
+            files, place = Files(destination.sink, lambda: destination.was_empty), destination.place
         else:
             from idnc_net.content.pipe import PipeSink
 
-            files, place = Files(lambda: PipeSink(target, max_size=max_size)), b""
+            files, place = Files(lambda: PipeSink(target, max_size=max_size), lambda: True), b""
         ended = await self._open_station(
             stack, files, once=self._once, place=place, require_key=self._options.require_key
         )

@@ -26,6 +26,8 @@ from idnc_net.protocol.settings import SenderSettings
 
 log = logging.getLogger(__name__)
 _WARNINGS_SHOWN = 100
+_JOINING_SECONDS = 0.3
+"""Receivers that are already running join within this time, which hashing would lengthen."""
 
 
 @takes(SendOptions)
@@ -103,7 +105,12 @@ async def _scan(paths: Iterable[PathLike], options: SendOptions) -> TreeSource:
 def _hash_while_waiting(source: TreeSource, listener: Listener, stack: AsyncExitStack) -> Listener:
     """Let the source hash files during the wait for receivers, when there is nothing else to do."""
     started = threading.Event()
-    learner = asyncio.create_task(in_thread(partial(source.learn, started), started.set))
+
+    def learn() -> None:
+        if not started.wait(_JOINING_SECONDS):
+            source.learn(started)
+
+    learner = asyncio.create_task(in_thread(learn, started.set))
     stack.push_async_callback(stop_task, learner)
 
     def relay(event: Event) -> None:

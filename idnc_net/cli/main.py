@@ -36,6 +36,10 @@ def main() -> NoReturn:
             # Otherwise the interpreter tries again as it exits, and complains.
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
     gc.freeze()  # Spares the last collection a walk through every module.
+    if sys.argv[1:2] == ["receive"] and status == 0:
+        from idnc_net.net.workers import lower_priority
+
+        lower_priority()  # Exiting takes a while, and other receivers here may still be at work.
     statuses.append(status)
     sys.exit(status)
 

@@ -28,6 +28,8 @@ class _EmulatedAttachment:
 
     def __getattr__(self, name: str) -> Any:
         """All else is the inner attachment's."""
+        if name == "mtu":  # Without jumbo frames, packets are lost one at a time.
+            return min(self._inner.mtu, 1500)
         return getattr(self._inner, name)
 
     async def listen(self, handlers: Handlers, delays: ReadDelays = BULK) -> Port:

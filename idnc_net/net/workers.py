@@ -39,7 +39,7 @@ class Workers:
         self.outstanding = 0
         self._deliver = deliver
         self._loop = asyncio.get_running_loop()
-        prepare = _lower_priority if low_priority and sys.platform == "linux" else None
+        prepare = lower_priority if low_priority else None
         self._threads = ThreadPoolExecutor(2 * limits.MAX_TRANSFERS, "idnc", prepare)
         self._lanes: dict[Hashable, deque[Job]] = {}
         self._lock = threading.Lock()
@@ -162,11 +162,12 @@ async def stop_task(task: "asyncio.Task[Any]") -> None:
         task.exception()  # Marks it as seen; whoever cared has asked already.
 
 
-def _lower_priority() -> None:
+def lower_priority() -> None:
     """Let this thread yield the processor to those that serve a socket. Only Linux can.
 
     Receivers all finish a window at the same instant. Where they share a host, their hashing and
     writing would otherwise keep every event loop waiting, the sender's among them.
     """
-    with contextlib.suppress(AttributeError, OSError):
-        os.nice(_NICENESS)
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.nice(_NICENESS)

@@ -19,6 +19,9 @@ from idnc_net.protocol.wire.control import Feature, Welcome
 from idnc_net.records import dataclass
 
 _MAPPED_FROM = 2**20
+_SHORT_MANIFEST = 16_384
+_FEWEST_LISTED = 8
+"""Even a few receivers get lists this long, since more may join later."""
 _MOST_WINDOWS_FOR_KINDS = 2**28
 """A packet's header has 32 bits for its window, in which the numbers of all kinds must fit."""
 
@@ -43,6 +46,8 @@ class Layout:
     storing: bool
     manifest: int
     size: int | None
+    listed: int = codec.MAX_LISTED
+    """The packets that a repair's list has room for."""
 
     @classmethod
     def from_welcome(cls, welcome: Welcome) -> "Layout":
@@ -79,6 +84,11 @@ class Layout:
         if self.size is None:
             return ENDLESS
         return self.manifest_windows + -(-self.size // self.window_bytes)
+
+    @property
+    def starts_early(self) -> bool:
+        """Whether preparing is so quick that an empty receiver takes the stream meanwhile."""
+        return 0 < self.manifest <= min(self.window_bytes, _SHORT_MANIFEST)
 
     def packets_in(self, size: int) -> int:
         return -(-size // self.packet_size)
@@ -154,9 +164,16 @@ def whole_units(start: int, end: int, unit: int, total: int) -> Span:
     return -(-start // unit), -(-end // unit) if end == total else end // unit
 
 
-def packet_size_for(datagram: int, window: int, *, storing: bool, sealed: bool) -> int:
+def list_length_for(audience: int) -> int:
+    """The room to leave for a repair's list. `packing` gives each receiver at most one place."""
+    return max(_FEWEST_LISTED, min(audience + -audience % 4, codec.MAX_LISTED))
+
+
+def packet_size_for(
+    datagram: int, window: int, *, storing: bool, sealed: bool, listed: int = codec.MAX_LISTED
+) -> int:
     """The largest packet that leaves room in a datagram for a repair's list and the seal."""
-    trailer = -(-window // 8) if storing else 2 * codec.MAX_LISTED
+    trailer = -(-window // 8) if storing else 2 * listed
     room = datagram - codec.HEADER.size - trailer - (codec.SEAL_SIZE if sealed else 0)
     return room - room % 8
 

@@ -15,6 +15,8 @@ MAX_WINDOW = 8192
 MAX_WINDOWS_IN_FLIGHT = 64
 MAX_PACKETS_IN_FLIGHT = 20_480
 """Window size times windows in flight; with the packet size, this bounds a transfer's memory."""
+MAX_BACKLOG_BYTES = 2**20
+"""Datagrams of one transfer that a receiver keeps while it waits for the welcome."""
 MAX_MANIFEST_BYTES = 64 * 2**20
 MAX_MESSAGE_BYTES = 4 * 2**20
 HISTORY_BYTES = 256 * 2**20

@@ -30,7 +30,9 @@ class Endpoint:
     name: str
     key: GroupKey | None = field(default=None, repr=False)
     datagram: int = MAX_DATAGRAM
-    """The largest that the interface carries."""
+    """The largest that the interface carries, short of jumbo frames."""
+    jumbo: int = 0
+    """The largest jumbo datagram that it carries, or 0."""
     ipv6: bool = False
     group_port: int = 0
     group: str = ""

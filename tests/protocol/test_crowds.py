@@ -90,7 +90,7 @@ def test_a_waiting_crowd_is_sparing_but_not_given_up(group):
     sender = group.add_sender(b"data", receivers=COUNT + 1, wait=100, timeout=20)
     result = group.finish(sender)
     assert [each.status for each in result.receivers] == ["complete"] * COUNT
-    assert max(len(node.sent) for node in nodes) < 60
+    assert max(len(node.sent) for node in nodes) < 80  # It is 150 outside a crowd.
 
 
 def test_short_ids_are_matched_whole():

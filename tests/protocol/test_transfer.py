@@ -16,7 +16,8 @@ from tools.simulation.group import SimulatedGroup
 from tools.simulation.memory import MemorySource, noise, supply_for
 from tools.simulation.tampering import lose, packets_of
 
-PACKET = 1384
+PACKET, FEW_PACKET = 1384, 1432
+"""Bytes in a packet, and in one of the default encoder's for up to eight receivers."""
 LIVE_ENCODERS = [name for name in encoder_names() if name != "rlnc"]
 
 
@@ -44,7 +45,9 @@ def test_two_different_losses_share_one_repair():
     assert group.sender.seen(FirstPass) == [FirstPass(0, 2, ((0, 0b01), (1, 0b10)))]
 
 
-@pytest.mark.parametrize("size", [0, 1, PACKET - 1, PACKET, PACKET + 1, 8 * PACKET, 8 * PACKET + 1])
+@pytest.mark.parametrize(
+    "size", [0, 1, FEW_PACKET - 1, FEW_PACKET, FEW_PACKET + 1, 8 * FEW_PACKET, 8 * FEW_PACKET + 1]
+)
 @pytest.mark.parametrize("chunk", [None, 5000])
 def test_sizes_at_the_edges_of_packets_and_windows(size, chunk):
     group, data = SimulatedGroup(size), noise(size)

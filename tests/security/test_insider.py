@@ -45,7 +45,7 @@ from tools.simulation.group import SimulatedGroup
 from tools.simulation.insider import Insider, Packet
 from tools.simulation.memory import noise
 
-SIZE, WINDOW, TIMEOUT = 4 * 4 * 1360, 4, 1.0
+SIZE, WINDOW, TIMEOUT = 4 * 4 * 1408, 4, 1.0
 GOOD, EVIL = noise(SIZE, 1), noise(SIZE, 2)
 MESSAGE = 2720  # More than one packet.
 
@@ -413,6 +413,7 @@ def test_it_cannot_change_the_terms(scenes, kind):
         if isinstance(item, Welcome):
             numbers = {f.name: 128 for f in fields(item) if type(getattr(item, f.name)) is int}
             lies = numbers | {"features": int(Feature.DRY_RUN), "uses": 2**20 - 1, "size": 1}
+            lies["listed"] = 1
             return [replace(item, **lies | {"id": item.id, "member": item.member}, expiring=True)]
         if isinstance(item, Poll):
             return [replace(item, floor=99, mark=99, end=1, total=1)]

@@ -15,7 +15,7 @@ from tests.content.trees import build, noise, read, source_of
 from tools.simulation.group import SimulatedGroup
 
 WINDOW = 8
-WINDOW_BYTES = WINDOW * packet_size_for(MAX_DATAGRAM, WINDOW, storing=False, sealed=False)
+WINDOW_BYTES = WINDOW * packet_size_for(MAX_DATAGRAM, WINDOW, storing=False, sealed=False, listed=8)
 TAIL = noise(20 * WINDOW_BYTES + 1)
 
 

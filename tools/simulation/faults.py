@@ -17,6 +17,7 @@ from pathlib import Path
 
 from idnc_net.channel.link import Link
 from idnc_net.content.source.tree import TreeSource
+from idnc_net.datagrams import MAX_JUMBO
 from tools.simulation.group import REPORT_PORT, SimulatedGroup
 from tools.simulation.memory import MemoryDisk, MemorySource, noise
 from tools.simulation.tampering import corrupt_unnoticed
@@ -51,6 +52,11 @@ class Trial:
             "whole": rng.random() < 0.1,
             "compress": rng.choice(["auto", "auto", "off", 5]),
         }
+        self.extras = random.Random(f"extras {seed}")
+        """Draws what came later, so that a seed keeps the rest of its story."""
+        self.jumbo = self.extras.random() < 0.3
+        if self.jumbo:  # At lower rates a burst is shorter than a jumbo datagram.
+            self.settings["rate"] = self.extras.choice([self.settings["rate"], 20e6])
         self.senders = []
         self.offered = {}
         """The data of each sender."""
@@ -135,7 +141,8 @@ class Trial:
         source = MemorySource(self.data, self.manifest, self.chunk)
         if self.files is not None:
             source = TreeSource([self.scratch], contents=True, warn=print)
-        sender = self.group.add_sender(source, host=self.sender_host, **self.settings | settings)
+        settings = self.settings | settings | {"endpoint": {"jumbo": MAX_JUMBO * self.jumbo}}
+        sender = self.group.add_sender(source, host=self.sender_host, **settings)
         self.senders.append(sender)
         self.offered[sender] = self.data
 
@@ -171,9 +178,14 @@ class Trial:
             disk.old = self._spoilt(self.data, rng.randbytes)
         disk.released = rng.random() < 0.1
         sender = (self.sender_host, REPORT_PORT) if rng.random() < 0.1 else None
-        node = self.group.add_receiver(link, disk=disk, timeout=TIMEOUT, sender=sender)
+        disk.claims_empty = self.extras.random() < (0.2 if disk.old else 0.7)
+        endpoint = {"jumbo": self.extras.choice([0, 4000, *[MAX_JUMBO] * 8])}
+        settings = {"timeout": TIMEOUT, "sender": sender, "endpoint": endpoint}
+        node = self.group.add_receiver(link, disk=disk, **settings)
+        node.deaf_to_jumbo = self.extras.random() < 0.1
         node.deaf_to_multicast = sender is not None
         kind = f"ordered {disk.ordered}, old {disk.old is not None}, released {disk.released}"
+        kind += f", claims to be empty {disk.claims_empty}"
         self.log.append(f"{node.machine.endpoint.name}: {link}, {kind}, {sender}")
         if self.chunk:  # It may be slow to join, and a pipe does not wait.
             self.struck.add(disk)

@@ -47,6 +47,7 @@ class Node:
         self.deaf = False
         self.deaf_to_multicast = False
         self.deaf_to_broadcast = False
+        self.deaf_to_jumbo = False
         self.subnet = ""
         """Multicast and broadcast reach only the nodes that have the same one."""
         self.mute = False
@@ -108,7 +109,8 @@ class SimulatedGroup:
         number = len(self.stations)
         if takes is None:
             disk = disk or MemoryDisk()
-            takes = (ReleasedFiles if disk.released else Files)(disk.sink)
+            takes = Files(disk.sink, lambda: disk.claims_empty)
+            takes = ReleasedFiles(disk.sink) if disk.released else takes
             settings.setdefault("place", b"disk")
         endpoint = self._endpoint(f"r{number}", endpoint)
         station = Station(takes, StationSettings(**settings), endpoint, self._fork(), self.now)
@@ -186,7 +188,7 @@ class SimulatedGroup:
 
     def _add(self, machine, address, link, endpoint):
         node = self._nodes[address] = Node(machine, address, link, self.rng.getrandbits(32))
-        node.datagram = endpoint.datagram
+        node.datagram = max(endpoint.datagram, endpoint.jumbo)
         self.after(0, lambda: self.apply(node))
         return node
 
@@ -228,7 +230,7 @@ class SimulatedGroup:
     def _transmit(self, node, transmit):
         count, length = transmit.rows.shape
         assert length <= node.datagram, f"a datagram of {length} bytes exceeds the MTU"
-        rows = np.zeros((count, MAX_DATAGRAM), np.uint8)
+        rows = np.zeros((count, max(MAX_DATAGRAM, length + -length % 8)), np.uint8)
         rows[:, :length] = transmit.rows
         lengths = np.full(count, length)
         arrive = partial(self._arrive, node, node.address, transmit.to, rows, lengths)
@@ -263,6 +265,10 @@ class SimulatedGroup:
         times = np.full(len(rows), self.now)
         for node in self._hearers(speaker, to):
             if node.deaf or not node.alive or self.now < node.frozen_until:
+                continue
+            if lengths[0] > (
+                MAX_DATAGRAM if node.deaf_to_jumbo else max(MAX_DATAGRAM, node.datagram)
+            ):
                 continue
             batch = Batch(rows, lengths, times, lambda _: origin)
             if node.tamper is not None:

@@ -68,6 +68,8 @@ class MemoryDisk:
     def __init__(self, ordered=False, capacity=None, old=None):
         self.released = False
         """Its receiver has none of the features that came after the first release."""
+        self.claims_empty = False
+        """Its receiver asks for an early start, whether or not the disk is empty."""
         self.old = old
         """An older version, whose blocks are reused where they lie in the same place."""
         self.ordered = ordered

@@ -88,6 +88,11 @@ class Host:
 
         await retry(lambda: self._refresh(policy), repeat(_RETRY_INTERVAL), describe, on_wait)
 
+    def go_through(self, attachment: Attachment) -> None:
+        """Use an attachment that wraps the present one. Call this before a machine starts."""
+        self.attachment = attachment
+        self.endpoint.jumbo = self._describe().jumbo
+
     def ready(self, driver: Driver[Any]) -> Ready:
         """The event that says where the driver's machine is now."""
         attachment, network = self.attachment, self.network
@@ -133,15 +138,18 @@ class Host:
         self.endpoint.refresh_keys()
         forgone = await self.attachment.refresh(policy)
         current = self._describe()
-        for name in ("name", "datagram", "subnets", "own_addresses"):
+        for name in ("name", "datagram", "jumbo", "subnets", "own_addresses"):
             setattr(self.endpoint, name, getattr(current, name))
         return forgone and f"staying on {self.attachment.interface}, because {needs_key(forgone)}"
 
     def _describe(self) -> Endpoint:
+        mtu, ipv6 = self.attachment.mtu, self.attachment.ipv6
         return Endpoint(
             name=self._name or socket.gethostname(),
-            datagram=codec.largest_datagram(self.attachment.mtu, ipv6=self.attachment.ipv6),
-            ipv6=self.attachment.ipv6,
+            datagram=codec.largest_datagram(mtu, ipv6=ipv6),
+            # Loopback stands in for an ordinary LAN, in trials and tests.
+            jumbo=0 if self.attachment.loopback else codec.largest_jumbo(mtu, ipv6=ipv6),
+            ipv6=ipv6,
             group_port=self.network.port,
             group=self.network.group,
             source=self.network.source,

@@ -64,11 +64,10 @@ class StationBlock(Block[T, None]):
             address = await (named.find() if once else named.wait_for(on_event))
             settings = replace(settings, sender=address)
             await host.update(policy, on_event)
-        attachment = host.attachment
         if options.link is not None:
             from idnc_net.net.emulated import emulate  # numpy.random is slow to import.
 
-            host.attachment = attachment = emulate(attachment, options.link)
+            host.go_through(emulate(host.attachment, options.link))
 
         def make(driver: Driver[Station], now: float) -> Station:
             station = Station(takes, settings, host.endpoint, random.SystemRandom(), now)
@@ -82,7 +81,7 @@ class StationBlock(Block[T, None]):
         farewell = "the subscriber left" if live else "the receiver was stopped"
         delays = EAGER if live else BULK
         running = drive(
-            attachment, make, on_event, farewell=farewell, listen=not named, delays=delays
+            host.attachment, make, on_event, farewell=farewell, listen=not named, delays=delays
         )
         self._driver = driver = await stack.enter_async_context(running)
         on_event(host.ready(driver))

@@ -43,6 +43,8 @@ class Destination:
             self._location = Location(os.fsencode(directory.absolute()))
             with self._location.open() as root:
                 self._probe(root)
+                self.was_empty = not root.names()
+                """It held nothing at the start, and no transfer has begun since."""
         except OSError as error:
             raise InputError(f"cannot receive into {show(directory)}: {cause(error)}") from error
         except ValueError as error:
@@ -57,6 +59,7 @@ class Destination:
 
     def sink(self) -> TreeSink:
         """Return a sink for one transfer. It touches nothing until its `begin`."""
+        self.was_empty = False
         return TreeSink(
             self._location, self._max_size, self._no_reuse, self._mirroring, self.rechecker
         )

@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from idnc_net.protocol.congestion.loss import LossProbe
 from idnc_net.protocol.congestion.path import LOWEST_LIMIT, PathLimit, PathMode
-from idnc_net.protocol.congestion.sample import PathSample
+from idnc_net.protocol.congestion.sample import CATCH_UP_SECONDS, PathSample, catch_up_at
 
 _INITIAL_RATE = 50e6
 KEEPS_UP = 0.45  # A receiver that takes this share of the best one's rate is waited for.
@@ -51,6 +51,11 @@ class RateController:
     def outrun(self) -> set[int]:
         """The members for which the rate is too high, whether or not they are yet in `slow`."""
         return set() if self._follow_slowest else set(self._behind_since)
+
+    @property
+    def catch_up(self) -> float:
+        """The seconds that a sender that wakes late may make up."""
+        return catch_up_at(self._cap) if self.rate >= self._cap else CATCH_UP_SECONDS
 
     def handle_sample(self, member: int, sample: PathSample, now: float) -> None:
         """Take one answer to a poll. Each member's samples must come in the order of the polls."""

@@ -6,7 +6,7 @@ from enum import Enum, auto
 
 from idnc_net.protocol.congestion.loss import MIN_PASSED, LossCount, LossEstimator, LossProbe
 from idnc_net.protocol.congestion.queue import QueueEstimator
-from idnc_net.protocol.congestion.sample import CATCH_UP_SECONDS, Interval, PathSample
+from idnc_net.protocol.congestion.sample import CATCH_UP_SECONDS, Interval, PathSample, catch_up_at
 
 LOWEST_LIMIT = 100e3
 _INTERVAL_SECONDS, _INTERVAL_DATAGRAMS = 0.025, 8  # An interval needs both to be measured.
@@ -145,7 +145,8 @@ class PathLimit:
         empty, full = self.queue.thresholds(max(self.capacity, min(self.limit, rate)))
         if self.starting and self.limit >= self._cap and self.queue.link_rate:
             # On a link as fast as the cap a late burst never drains. Trains show a slower link.
-            full += CATCH_UP_SECONDS
+            as_fast = _ABOUT * self.queue.link_rate >= self._cap
+            full += catch_up_at(self._cap) if as_fast else CATCH_UP_SECONDS
         queued = self.mode in (PathMode.DRAIN, PathMode.START_UP_QUEUED)
         if self.queue.standing > (empty if queued else full):
             return PathMode.DRAIN if self._cut_for_queue(interval) else PathMode.START_UP_QUEUED

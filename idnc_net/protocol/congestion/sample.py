@@ -3,7 +3,17 @@
 from idnc_net.records import dataclass
 
 CATCH_UP_SECONDS = 0.025  # A sender that wakes late makes up at most this much time in one burst.
+_CATCH_UP_BITS, _LONGEST_CATCH_UP = 2.5e6, 0.1
 _MIN_SECONDS = 1e-4  # This keeps a coarse or stepped clock from giving an infinite rate.
+
+
+def catch_up_at(cap: float) -> float:
+    """The time that a sender makes up at a rate that the user has given, and the link has taken.
+
+    A slow link gets bursts as large as those at 100 Mbit/s, which then stand in its queue and keep
+    it busy through the next wait for a processor.
+    """
+    return max(CATCH_UP_SECONDS, min(_CATCH_UP_BITS / cap, _LONGEST_CATCH_UP))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from idnc_net.protocol.discovery.presence import Responder
 from idnc_net.protocol.events import ReceiverStatistics
 from idnc_net.protocol.receiver.calls import CallFilter
 from idnc_net.protocol.receiver.intake.base import Counters, Takes
+from idnc_net.protocol.receiver.speaker import Speaker
 from idnc_net.protocol.receiver.transfer import IncomingTransfer
 from idnc_net.protocol.settings import Endpoint, StationSettings
 from idnc_net.protocol.wire import codec
@@ -148,7 +149,7 @@ class Station:
     def poll_transmit(self, now: float) -> Transmit | None:
         return self.outbox.transmits.popleft() if self.outbox.transmits else None
 
-    def lets_in(self, newcomer: IncomingTransfer, run: bytes, now: float) -> bool:
+    def lets_in(self, newcomer: Speaker, run: bytes, now: float) -> bool:
         """Whether a transfer whose sender has proved to be trusted may begin."""
         for other in *self.transfers.values(), *self._past.values():
             terms = other.verifier and other.verifier.terms
@@ -261,7 +262,7 @@ class Station:
             wait = _RETRY_TRUSTED  # Its key or our trust has changed.
         return now - end.at >= wait
 
-    def _make_room(self, newcomer: IncomingTransfer, now: float) -> bool:
+    def _make_room(self, newcomer: Speaker, now: float) -> bool:
         """Whether the newcomer may go on now that its sender has proved to be there."""
         admitted = [r for r in self.transfers.values() if r.established]
         replaced = [r for r in admitted if r.contact.address == newcomer.contact.address]
@@ -271,7 +272,7 @@ class Station:
             incoming.dismiss("the sender was restarted", now)
         return not replaced and self._has_room(newcomer, now)
 
-    def _has_room(self, newcomer: IncomingTransfer, now: float) -> bool:
+    def _has_room(self, newcomer: Speaker, now: float) -> bool:
         if self._stopping:
             return False
         admitted = [r for r in self.transfers.values() if r.established]

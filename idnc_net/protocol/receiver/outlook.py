@@ -8,6 +8,8 @@ from idnc_net.protocol.wire.control import Step
 
 _SHARE_IN_FLIGHT = 1 / 4
 """A window stays open for a few rounds, each of which waits for the receiver to read."""
+_SHARE_OF_THE_REST = 1 / 4
+"""Rounds and writing that are put off until the last packet would all delay the end."""
 
 
 def expected_datagrams(station: Station) -> float:
@@ -24,4 +26,5 @@ def _expected(intake: Intake) -> float:
     if layout.size is None:
         return most
     lacking = layout.packets_in(layout.size - intake.size)
-    return min(most, lacking, layout.packets_in(layout.manifest + layout.size) - intake.gained)
+    to_come = layout.packets_in(layout.manifest + layout.size) - intake.gained
+    return min(most, _SHARE_OF_THE_REST * min(lacking, to_come))

@@ -36,6 +36,7 @@ def build_reports(
         totals=totals,
         reading=reading,
         gained=intake.gained,
+        jumbo=intake.jumbo,
         ordered=intake.ordered,
         partial=intake.partial,
         comparing=intake.comparing,

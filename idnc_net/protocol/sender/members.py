@@ -95,6 +95,8 @@ class Member:
     step: int = Step.JOINED
     need: Spans = field(default_factory=lambda: Spans.between(0, ENDLESS))
     """The windows for which it has sent no ACK. This only ever shrinks."""
+    bounded: bool = False
+    """`need` has been cut down to the windows that exist."""
     gained: int = 0
     """Packets that it has received or decoded."""
     ordered: bool = False
@@ -172,7 +174,7 @@ class Member:
         return self.first_pass_lost / (self.first_pass_sent + 1)
 
     def agree_on(self, offered: Feature) -> None:
-        self.uses = Feature(self.join.features & int(offered))
+        self.uses, self.bounded = Feature(self.join.features & int(offered)), False
         if offered & ~self.uses & Feature.SKIP:  # It would take the index's word for those zeros.
             self.uses &= ~Feature.INDEX
 
@@ -196,10 +198,12 @@ class Member:
         self.compared |= whole and report.step >= Step.DATA and not report.comparing
         if len(self.need.bounds) > limits.MAX_NEED_BOUNDS:
             self.need = Spans(layout.rounded_up(self.need, limits.MAX_NEED_BOUNDS // 8))
-        self.need.keep_only(layout.all_windows(self.uses))
+        if not self.bounded:
+            self.bounded = True
+            self.need.keep_only(layout.all_windows(self.uses))
         if report.need is not None and not self.is_relay:
             self.need.keep_only(Spans(report.need))
-        for start, end in Spans(report.done):
+        for start, end in Spans(report.done) if report.done else ():
             self.need.remove(start, end)
 
     def take_last_report(self, report: Report) -> "Change":
@@ -300,8 +304,8 @@ class Roster:
         if member is None:
             member = self._by_id[join.id] = Member(join, source, now)
             self._remember(member)
-        elif member.number in self.active or member.state is State.CANDIDATE:
-            member.last_heard = now
+        elif member.state is State.CANDIDATE or (join.unsure and member.number in self.active):
+            member.last_heard = now  # Any other must report, or its probes would keep it for ever.
         return member
 
     def admit(self, member: Member, address: Address) -> Admit:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from idnc_net.coding.draws import DrawnSet
 from idnc_net.coding.encoder import CodingSet
 from idnc_net.coding.matrix import LossMatrix
 from idnc_net.datagrams import Rows
@@ -17,7 +18,7 @@ from idnc_net.protocol.sender.crowd import Crowd
 from idnc_net.protocol.sender.members import Member
 from idnc_net.protocol.sender.pacing import Transmitter
 from idnc_net.protocol.sender.polling import Poller
-from idnc_net.protocol.sender.repairs import best_repairs, coded_repairs, parity_repairs
+from idnc_net.protocol.sender.repairs import best_repairs, coded_repairs, copies_for, parity_repairs
 from idnc_net.protocol.sender.window import Phase, SentWindow
 from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.wire.control import Feature, Pace, Question, Report
@@ -34,6 +35,8 @@ _WHOLE_WINDOW_FROM = 64
 _SHARING_PATIENCE = 5.0
 """How long a shared first round waits for members that are still reading their own copy."""
 _TABLE_ROUNDS = 12
+_SPARE_SHARE, _MOST_SPARE = 0.003, 64
+"""Further copies of repairs add at most this share to the packets, and this many at the end."""
 _INLINE_LOSSES = 8000
 """Up to here a cheap encoder takes a few milliseconds, less than a thread would cost."""
 
@@ -87,6 +90,7 @@ class OpenWindows:
         self._pool = BufferPool(layout, layout.in_flight)
         self._outrun: set[int] = set()
         self._plans = 0
+        self._spare = 0.0  # Repairs that may yet be sent more than once.
         self._fresh = 0  # No window from here on was sent before.
 
     @property
@@ -169,6 +173,7 @@ class OpenWindows:
             uncoded = (1 << window.count) - (1 << first)
             window.first_losses = dict.fromkeys(audience, uncoded)
         unsent = window.count - first
+        self._spare = min(self._spare + _SPARE_SHARE * unsent, _MOST_SPARE)
         log.debug("window %d: %d packets go uncoded to %d", window.number, unsent, len(audience))
         window.resume_sending()
 
@@ -285,9 +290,9 @@ class OpenWindows:
             default=None,
         )
 
-    def take(self, window: SentWindow, most: int) -> Rows:
-        """Up to `most` datagrams of the window."""
-        return window.take(self._transfer, most, bitmap=self.layout.storing)
+    def take(self, window: SentWindow, most: int, each: int) -> Rows:
+        """Up to `most` packets or repairs of the window; uncoded ones go `each` to a datagram."""
+        return window.take(self._transfer, most, each, bitmap=self.layout.storing)
 
     def _round_ends(self, window: SentWindow) -> float:
         if window.phase is not Phase.ASKING or not window.nacks:
@@ -302,6 +307,12 @@ class OpenWindows:
         if window.answered:
             return -math.inf
         return window.first_nack_at + (_RETRIES + 1) * self._poller.patience
+
+    @property
+    def _nothing_new_to_send(self) -> bool:
+        """Whether the supply has run dry, as at the end, so that only rounds are left."""
+        windows = self.by_index.values()
+        return self.has_room and all(w.cursor == w.count > 0 for w in windows)
 
     @staticmethod
     def _table_nacks(window: SentWindow) -> list[tuple[int, tuple[int, int]]]:
@@ -346,22 +357,34 @@ class OpenWindows:
         rates = tuple(self.members[number].loss_rate for number, _ in nacks) if rated else None
         matrix = LossMatrix(window.count, tuple(mask for _, mask in wants), deficits, rates)
         self._plans += 1
-        work = partial(coded_repairs, self._settings, matrix, self._plans)
+        coding = self._settings, self.layout.listed
+        work = partial(coded_repairs, *coding, matrix, self._plans)
         if parity and sampled:  # It must serve those who were not asked, too.
             work = partial(parity_repairs, matrix, self._plans)
         elif parity:
-            work = partial(best_repairs, self._settings, self._controller.rate, matrix, self._plans)
-        job = Job(self, work, partial(self._planned, window, wants), self._fail)
+            work = partial(best_repairs, *coding, self._controller.rate, matrix, self._plans)
+        copies = 1
+        if parity and window.kind is WindowKind.PLAIN and self._nothing_new_to_send:
+            copies = copies_for(matrix, max(self.members[number].loss_rate for number, _ in nacks))
+        job = Job(self, work, partial(self._planned, window, wants, copies), self._fail)
         if self._settings.encoder.expensive or matrix.losses > _INLINE_LOSSES:
             self._outbox.jobs.append(job)
         else:
             job.run()()
 
     def _planned(
-        self, window: SentWindow, wants: tuple[tuple[str, int], ...], sets: list[CodingSet]
+        self,
+        window: SentWindow,
+        wants: tuple[tuple[str, int], ...],
+        copies: int,
+        sets: list[CodingSet],
     ) -> None:
         if self.by_index.get(window.index) is window:
-            window.repairs.extend(sets)
+            # An idle link sends a few repairs twice in less time than another round would take.
+            spare = 0 if isinstance(sets[0], DrawnSet) else int(self._spare) // len(sets)
+            extra = min(copies - 1, spare)
+            self._spare -= extra * len(sets)
+            window.repairs.extend(sets * (1 + extra))
             window.resume_sending()
             self._tell_plan(window, wants, sets)
 

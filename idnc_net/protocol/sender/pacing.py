@@ -10,6 +10,7 @@ from idnc_net.protocol.congestion.sample import CATCH_UP_SECONDS
 from idnc_net.protocol.events import PacketCounts
 from idnc_net.protocol.sender.members import Member
 from idnc_net.protocol.sender.polling import Mark
+from idnc_net.protocol.settings import Endpoint
 from idnc_net.protocol.wire import codec
 from idnc_net.protocol.wire.control import Call, Vouch
 from idnc_net.protocol.wire.outbox import Outbox
@@ -38,6 +39,8 @@ class Pacer:
     def __init__(self, now: float) -> None:
         self.release = now
         """When the next burst may leave."""
+        self.catch_up = CATCH_UP_SECONDS
+        """The most time that is made up after waking late."""
         self.paced_seconds = 0.0
         self.blocked_seconds = 0.0
         self.idle_seconds = 0.0
@@ -56,14 +59,14 @@ class Pacer:
 
     @property
     def _credit(self) -> float:
-        return CATCH_UP_SECONDS if self.hold is Hold.PACED else 0.0
+        return self.catch_up if self.hold is Hold.PACED else 0.0
 
     def note(self, hold: Hold, now: float) -> None:
         """From now on this is why nothing is sent."""
         elapsed, self._since = now - self._since, now
         if self.hold is Hold.PACED:
             # Time lost beyond making up was the processor's doing, not the rate's.
-            lost = max(0.0, now - self.release - CATCH_UP_SECONDS)
+            lost = max(0.0, now - self.release - self.catch_up)
             self.paced_seconds += max(0.0, elapsed - lost)
         elif self.hold is Hold.BLOCKED:
             self.blocked_seconds += elapsed
@@ -91,8 +94,8 @@ class Transmitter:
         transfer: int,
         outbox: Outbox,
         controller: RateController,
+        endpoint: Endpoint,
         *,
-        ipv6: bool,
         now: float,
         signer: "Signer | None" = None,
     ) -> None:
@@ -100,11 +103,12 @@ class Transmitter:
         self.signer = signer
         self.outbox = outbox
         self.controller = controller
+        self.endpoint = endpoint
         self.pacer = Pacer(now)
         self.blocked = False
         """The socket is full."""
         self._member: Member | None = None
-        self._ipv6, self._overhead = ipv6, codec.frame_overhead(ipv6=ipv6)
+        self._overhead = codec.frame_overhead(ipv6=endpoint.ipv6)
         self._totals = _Totals()
         self._bytes = self._to_all_count = 0
         self._history: deque[tuple[float, int]] = deque(maxlen=_RATE_TICKS)
@@ -112,7 +116,7 @@ class Transmitter:
     def beside(self, member: Member | None, cap: float | None, now: float) -> "Transmitter":
         """Another transmitter with a rate of its own, for which "all" means only `member`."""
         controller = RateController(cap, follow_slowest=True)
-        other = Transmitter(self.transfer, self.outbox, controller, ipv6=self._ipv6, now=now)
+        other = Transmitter(self.transfer, self.outbox, controller, self.endpoint, now=now)
         other.signer, other._member, other._totals = self.signer, member, self._totals
         return other
 
@@ -152,6 +156,7 @@ class Transmitter:
     def burst(self, packet_size: int, now: float) -> int:
         """How many data or repair datagrams to send in one go."""
         bits = 8 * (packet_size + codec.HEADER.size + self._overhead)
+        self.pacer.catch_up = self.controller.catch_up
         return self.pacer.burst(self.controller.rate, bits, now)
 
     def tell(self, message: ControlMessage, to: Address, now: float) -> None:
@@ -171,8 +176,10 @@ class Transmitter:
         self.tell_all(vouch, now)
         self._to_all_count -= 1
 
-    def send_packets(self, rows: Rows, now: float) -> None:
+    def send_packets(self, rows: Rows, packet_size: int, now: float) -> None:
         kind = "data" if rows[0, 3] == codec.Kind.DATA else "repair"
+        if kind == "data" and (each := (rows.shape[1] - codec.HEADER.size) // packet_size) > 1:
+            self._totals.counts[kind] += len(rows) * (each - 1)  # These count packets.
         self._to_all(kind, self.outbox.seal(self.transfer, rows), now)
 
     def _to_all(self, kind: str, rows: Rows, now: float) -> int:

@@ -54,7 +54,7 @@ class Reception(ABC):
 
             signer = Signer(endpoint, self.transfer, self._announcement, rng, now)
         parts = self.transfer, self.outbox, controller
-        self._transmitter = Transmitter(*parts, ipv6=endpoint.ipv6, now=now, signer=signer)
+        self._transmitter = Transmitter(*parts, endpoint, now=now, signer=signer)
         self._calls = Calls(settings.called, endpoint, self._transmitter, rng, now)
         self._outgoing: OutgoingTransfer | None = None  # Until the start.
         self._joined_at, self._anyone_asked = now, False

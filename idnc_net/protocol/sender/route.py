@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 from idnc_net.protocol.layout import Layout
 from idnc_net.protocol.sender.crowd import Crowd
+from idnc_net.protocol.sender.jumbo import Jumbo
 from idnc_net.protocol.sender.members import Member
 from idnc_net.protocol.sender.open_windows import OpenWindows
 from idnc_net.protocol.sender.pacing import Transmitter
@@ -39,7 +40,8 @@ class Route:
         self.poller = poller = self._make_poller()
         self.crowd = crowd = Crowd(self.members, poller, self.controller, settings.timeout)
         self.windows = windows = self._make_windows(supply, layout, everyone, settings)
-        self.scheduler = Scheduler(supply, windows, poller, crowd, transmitter, self.members)
+        self.jumbo = jumbo = Jumbo(self.members, layout, transmitter.endpoint)
+        self.scheduler = Scheduler(supply, windows, poller, crowd, jumbo, transmitter, self.members)
         self.idle = 0.0
         """The seconds of the last tick in which it had nothing to send."""
         self._idle_seconds, self._bits = transmitter.idle_seconds(now), transmitter.mark(now).bits
@@ -55,10 +57,12 @@ class Route:
         self.members[member.number] = member
         self.poller.add(member.number, round_trip=member.round_trip)
         self.crowd.follow_state(member)
+        self.jumbo.add(member)
 
     def remove(self, member: Member) -> None:
         del self.members[member.number]
         self.crowd.follow_state(member)
+        self.jumbo.remove(member)
         self.controller.forget(member.number)
         self.windows.leave_rounds(member.number)
 
@@ -67,6 +71,8 @@ class Route:
         sample = self.poller.handle_report(member.number, report, arrived)
         if sample and self.crowd.measures(member):
             self.controller.handle_sample(member.number, sample, now)
+        if report.jumbo:
+            self.jumbo.handle_count(member, report.jumbo)
         self.windows.handle_acks(member)
         self.windows.handle_nacks(member, report, now)
 
@@ -76,6 +82,7 @@ class Route:
         for number in self.poller.review(self.members, now):
             windows.stop_waiting_for(number)
         self.crowd.review(list(windows.by_index.values()), windows.layout.in_flight, now)
+        self.jumbo.review()
         rate = controller.rate
         controller.update(served, now)
         if not 0.9 < controller.rate / rate < 1.1:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from idnc_net.protocol.layout import WindowKind
 from idnc_net.protocol.sender.crowd import Crowd
+from idnc_net.protocol.sender.jumbo import Jumbo
 from idnc_net.protocol.sender.members import Member
 from idnc_net.protocol.sender.open_windows import OpenWindows
 from idnc_net.protocol.sender.pacing import Hold, Transmitter
@@ -30,12 +31,13 @@ class Scheduler:
         windows: OpenWindows,
         poller: Poller,
         crowd: Crowd,
+        jumbo: Jumbo,
         transmitter: Transmitter,
         active: dict[int, Member],
     ) -> None:
         self._supply, self._windows, self._poller = supply, windows, poller
         self._transmitter, self._active, self._crowd = transmitter, active, crowd
-        self._told = Frontier()
+        self._jumbo, self._told = jumbo, Frontier()
         self._polled_at = math.inf
         self._idle_seconds = self._calm = 0.0
 
@@ -64,7 +66,8 @@ class Scheduler:
             if window is not None:
                 for vouch in self._unsent_vouches(window):
                     transmitter.send_vouch(vouch, now)
-                transmitter.send_packets(windows.take(window, most), now)
+                rows = windows.take(window, *self._jumbo.shape(window, most))
+                transmitter.send_packets(rows, windows.layout.packet_size, now)
                 if window.kind <= WindowKind.PLAIN:
                     self._calm = 0.0
         transmitter.pacer.note(Hold.PACED if self._has_packets else Hold.IDLE, now)

@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Iterator
+from functools import partial
 
-from idnc_net.protocol.layout import Layout, packet_size_for
+from idnc_net.protocol.layout import Layout, list_length_for, packet_size_for
 from idnc_net.protocol.sender.cohort import Cohort
 from idnc_net.protocol.sender.members import Change, Member, Roster
 from idnc_net.protocol.sender.pacing import Transmitter
 from idnc_net.protocol.sender.supply.base import Supply
 from idnc_net.protocol.sender.unicast.uplink import Uplink
 from idnc_net.protocol.settings import Endpoint, SenderSettings
+from idnc_net.protocol.wire.codec import MAX_LISTED
 from idnc_net.protocol.wire.control import Report, Welcome
 from idnc_net.protocol.wire.relaying import Seen
 
@@ -40,10 +42,13 @@ class OutgoingTransfer:
         active, storing, sealed = roster.active, settings.encoder.storing, endpoint.key is not None
         self.datagram = min([endpoint.datagram, *(m.join.datagram for m in active.values())])
         """The largest datagram that every member must be able to take."""
-        usual = packet_size_for(self.datagram, 0, storing=False, sealed=sealed)
-        window, in_flight = supply.shape(settings, usual, len(active))
-        packet = packet_size_for(self.datagram, window, storing=storing, sealed=sealed)
-        chosen = Layout(packet, window, in_flight, storing, supply.manifest_size, supply.size)
+        is_known = settings.may_use_parity and not (settings.standing or supply.open_ended)
+        listed = list_length_for(len(active)) if is_known else MAX_LISTED
+        size_for = partial(packet_size_for, self.datagram, sealed=sealed, listed=listed)
+        window, in_flight = supply.shape(settings, size_for(0, storing=False), len(active))
+        packet = size_for(window, storing=storing)
+        content = supply.manifest_size, supply.size
+        chosen = Layout(packet, window, in_flight, storing, *content, listed)
         self.layout = supply.given_layout or chosen
         log.debug("starting with %d receivers: %s", len(active), self.layout)
         self._unicast_follows = settings.unicast_follows(branches=supply.branches)

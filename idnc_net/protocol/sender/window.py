@@ -230,17 +230,17 @@ class SentWindow:
             members.discard(member)
         self.nacks.pop(member, None)
 
-    def take(self, transfer: int, most: int, *, bitmap: bool) -> Rows:
-        """Up to `most` datagrams: planned repairs if there are any, or else uncoded packets."""
+    def take(self, transfer: int, most: int, each: int, *, bitmap: bool) -> Rows:
+        """Up to `most` planned repairs if there are any, or else packets, `each` to a datagram."""
         if self.repairs:
             rows = self._take_repairs(transfer, most, bitmap=bitmap)
         else:
-            rows = self._take_data(transfer, most)
+            rows = self._take_data(transfer, most, each)
         if self.phase is Phase.SENDING:
             self.resume_sending()
         return rows
 
-    def _take_data(self, transfer: int, most: int) -> Rows:
+    def _take_data(self, transfer: int, most: int, each: int) -> Rows:
         """The next datagrams of the uncoded pass, as many as are equally long."""
         first, end = self.cursor, min(self.cursor + most, self.count)
         if self.order is not None:
@@ -250,7 +250,13 @@ class SentWindow:
             payloads = self.rows[packets, : self.sizes[packets[0]]]
             return codec.data_datagrams(transfer, self.number, packets, payloads)
         sizes = self.sizes[first:end]
-        self.cursor += _alike(sizes)
+        count = _alike(sizes)
+        if 1 < each <= count:  # So many are alike only if they are whole.
+            self.cursor += count - count % each
+            payloads = self.rows[first : self.cursor].reshape(count // each, -1)
+            packets = np.arange(first, self.cursor, each)
+            return codec.data_datagrams(transfer, self.number, packets, payloads)
+        self.cursor += count
         payloads = self.rows[first : self.cursor, : sizes[0]]
         return codec.data_datagrams(transfer, self.number, first, payloads)
 

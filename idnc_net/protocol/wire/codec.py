@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from idnc_net.coding.draws import DRAW, MOST_HALVINGS, Draw
-from idnc_net.datagrams import Rows
+from idnc_net.datagrams import MAX_DATAGRAM, MAX_JUMBO, Rows
 
 VERSION = 1
 PLAIN, SEALED, MISMATCH = b"IN", b"IS", b"IM"
@@ -27,7 +27,7 @@ NONCE = slice(PREFIX.size, PREFIX.size + 12)
 MIN_DATAGRAM = 1200
 MAX_CONTROL_BODY = MIN_DATAGRAM - CONTROL_HEADER_SIZE - SEAL_SIZE
 MAX_LISTED = 32
-"""Packets in a repair's list. Larger sets are rare, and splitting them costs little."""
+"""The most packets in a repair's list. Larger sets are rare, and splitting them costs little."""
 WINDOW_MODULUS = 2**32
 _NO_PACKET = 0xFFFF
 
@@ -52,8 +52,14 @@ class Mismatch(IntEnum):
 
 
 def largest_datagram(mtu: int, *, ipv6: bool) -> int:
-    """The most that one unfragmented datagram holds. Jumbo frames are not assumed to get far."""
+    """The most that a datagram may hold if a transfer depends on it."""
     return min(mtu, 1500) - (48 if ipv6 else 28)
+
+
+def largest_jumbo(mtu: int, *, ipv6: bool) -> int:
+    """The most that a jumbo datagram holds, or 0 if the MTU is too small for one."""
+    size = min(mtu - (48 if ipv6 else 28), MAX_JUMBO)
+    return size if size > MAX_DATAGRAM else 0
 
 
 def frame_overhead(*, ipv6: bool) -> int:

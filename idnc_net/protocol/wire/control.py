@@ -212,6 +212,8 @@ class Join(ControlMessage):
     latency: int | None = checked(integer(1), None)
     output: int | None = checked(integer(1, 65535), None)
     relay: bool = checked(boolean, False)
+    jumbo: int = checked(integer(0, 65535), 0)
+    empty: bool = checked(boolean, False)
 
 
 @dataclass(frozen=True)
@@ -240,6 +242,7 @@ class Welcome(ControlMessage):
     features: int = checked(_count, 0)
     uses: int = checked(_count, 0)
     proof: bytes | None = checked(binary(800), None)
+    listed: int = checked(integer(1, codec.MAX_LISTED), codec.MAX_LISTED)
 
 
 @dataclass(frozen=True)
@@ -317,11 +320,12 @@ class Report(ControlMessage):
     changes: int = checked(_count, 0)
     heard: Heard | None = checked(record(Heard, _count, _count, _count), None)
     totals: Totals | None = checked(record(Totals, *[_count] * len(Totals._fields)), None)
+    jumbo: int = checked(_count, 0)
 
     def without_hop(self) -> "Report":
         """Without what concerns only the receiver's own link, which ends at its relay."""
         report = replace(self, token=0, poll=None, nacks=(), reading=None, heard=None)
-        return replace(report, gained=0, changes=0)
+        return replace(report, gained=0, changes=0, jumbo=0)
 
 
 @dataclass(frozen=True)

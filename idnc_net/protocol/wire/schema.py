@@ -26,8 +26,9 @@ class ControlMessage:
     __dataclass_fields__: ClassVar[dict[str, "dataclasses.Field[Any]"]]
 
     def encode(self) -> bytes:
+        kind: type = type(self)
         fields, values = {"type": self.type}, self.__dict__
-        for name, key, default in _wire_order(type(self)):
+        for name, key, default in _wire_order(kind):
             if (value := values.get(name, default)) != default:
                 fields[key] = value
         body: bytes = msgpack.packb(fields)

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from idnc_net.coding.decoder import InstantDecoder, StoringDecoder, make_decoder
 from idnc_net.protocol.events import Notice, ReceiveResult, ReceiveStarted
 from idnc_net.protocol.layout import BufferPool, Layout
@@ -109,6 +111,8 @@ class Intake(ABC):
         self.need = Spans.between(start, layout.end)
         """The windows that are not done. Each report carries this, as the ACK of all others."""
         self.gained = self.repaired = 0
+        self.jumbo = 0
+        """How many datagrams with several packets have arrived."""
         self.size = 0
         """Payload bytes that are dealt with."""
         self.ordered = self.partial = self.comparing = self.closed = False
@@ -179,14 +183,20 @@ class Intake(ABC):
     def handle_run(self, run: Run) -> int:
         """Take data packets or repairs. Returns how many packets they gave."""
         end = codec.HEADER.size + run.payload_size
-        if run.payload_size > self.layout.packet_size:
-            raise MalformedError("longer than a packet")
+        each, rest = divmod(run.payload_size, self.layout.packet_size)
+        if jumbo := run.payload_size > self.layout.packet_size:
+            if rest or run.kind != codec.Kind.DATA:
+                raise MalformedError("longer than a packet")
+            self.jumbo += len(run.rows)
         window = self._window(codec.unwrap(run.window, self._near))
         if window is None or window.full or self.failure:
             return 0
         decoder, payloads = window.decoder, run.rows[:, codec.HEADER.size : end]
         if run.kind == codec.Kind.DATA:
             packets = codec.packet_numbers(run.rows)
+            if jumbo:
+                packets = (packets[:, None] + np.arange(each)).ravel()
+                payloads = payloads.reshape(len(packets), -1)
             if packets.max() >= self.layout.window:
                 raise MalformedError("a packet outside its window")
             gained = decoder.add_packets(packets, payloads)

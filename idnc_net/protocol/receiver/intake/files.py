@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from idnc_net.errors import PeerError
 from idnc_net.protocol import limits
@@ -11,9 +12,9 @@ from idnc_net.protocol.layout import Layout
 from idnc_net.protocol.payload import Sink
 from idnc_net.protocol.receiver.intake.base import Counters, Intake, Takes
 from idnc_net.protocol.receiver.intake.stored import StoredIntake
-from idnc_net.protocol.wire.control import FILES, PIPE, Announce, Feature, Step, Welcome
+from idnc_net.protocol.wire.control import FILES, PIPE, Announce, Feature, Join, Step, Welcome
 from idnc_net.protocol.wire.outbox import Outbox
-from idnc_net.records import dataclass
+from idnc_net.records import dataclass, field
 
 _RETRY_STANDING = 60.0
 """After a failure, how long until a sender that never ends is asked again."""
@@ -24,9 +25,14 @@ class Files(Takes):
     """Each transfer goes to a new sink from `open_sink`."""
 
     open_sink: Callable[[], Sink]
+    is_empty: Callable[[], bool] = field(default=lambda: False)
+    """Whether the next sink probably holds nothing. It must not block."""
     role, contents, cancelled = RECEIVER, (FILES, PIPE), Step.FAILED
     features = Feature.ASSUMED | Feature.BUNDLES | Feature.GAPS | Feature.INDEX | Feature.DRY_RUN
     features |= Feature.SKIP | Feature.PARITY | Feature.CROWD
+
+    def extend(self, join: Join) -> Join:
+        return replace(join, empty=self.is_empty())
 
     def capacity(self, *, once: bool) -> int:
         return 1 if once else limits.MAX_TRANSFERS
@@ -42,4 +48,6 @@ class Files(Takes):
         layout = Layout.from_welcome(welcome)
         if not layout.manifest:
             raise PeerError("the sender has no manifest")
-        return StoredIntake(started.transfer, layout, welcome, self.open_sink(), outbox, counters)
+        early = self.is_empty() and layout.starts_early
+        parts = self.open_sink(), outbox, counters
+        return StoredIntake(started.transfer, layout, welcome, *parts, early=early)

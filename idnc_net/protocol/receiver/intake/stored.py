@@ -48,7 +48,10 @@ class StoredIntake(Intake):
         sink: Sink,
         outbox: Outbox,
         counters: Counters,
+        *,
+        early: bool = False,
     ) -> None:
+        """With `early`, windows of the stream are taken, and held back, until it has prepared."""
         super().__init__(layout, 0, counters)
         self.step, self.need = wire.Step.MANIFEST, layout.all_windows(welcome.uses)
         self.ordered = sink.ordered or layout.size is None
@@ -63,7 +66,7 @@ class StoredIntake(Intake):
         self._aside: set[int] = set()  # Windows of which the store has some packets.
         self._setting_aside = self._failures = self._skipped = 0
         self._queried = self._storing = self._searching = self._closing = False
-        self._may_commit = True
+        self._may_commit, self._early = True, early
         self._progress_at: float | None = None
 
     @property
@@ -195,11 +198,17 @@ class StoredIntake(Intake):
         for span in Spans.of(first + unit for unit in units).gaps(first, end):
             self.need.remove(*span)
         self.step, self.comparing = wire.Step.DATA, self.need.overlaps(first, end)
+        early = list(self._windows.values())
         if self.comparing:
             log.debug("comparing %d windows with what is here", len(units))
             self._news = True
+            for window in early:  # The destination was not empty after all.
+                self._discard(window)
         else:
             self._compared(())
+            for window in early:
+                if window.full:
+                    self._take_window(window)
 
     def _compared(self, found: Sequence[Span]) -> None:
         self._hold([(found, Origin.REUSED)])
@@ -250,13 +259,19 @@ class StoredIntake(Intake):
 
     def _accepts(self, number: int) -> bool:
         kind, index = self.layout.kind(number), self.layout.needed_as(number)
-        if self.step != wire.Step.DATA:
-            return self.step == wire.Step.MANIFEST and kind is WindowKind.MANIFEST
+        if kind is WindowKind.MANIFEST or self.step > wire.Step.DATA:
+            return self.step == wire.Step.MANIFEST
+        if self.step < wire.Step.DATA:
+            # One buffer is kept for the manifest, without which nothing can be stored.
+            held = sum(n >= self.layout.manifest_windows for n in self._windows)
+            if not (self._early and kind in _DATA and held < self.layout.in_flight):
+                return False
         if kind is WindowKind.INDEX or self.comparing or self._dry_run:
             return kind is WindowKind.INDEX
         if kind is WindowKind.GATHERED:
             return self._queried
-        if self.ordered and index >= self.need.bounds[0] + self.layout.in_flight:
+        first = self.need.first_from(self.layout.manifest_windows) or 0
+        if self.ordered and index >= first + self.layout.in_flight:
             return False
         return not any(window.full for window in self._forms_of(index))
 
@@ -359,9 +374,11 @@ class StoredIntake(Intake):
         is_second = self.layout.kind(window.index) in _DATA and sum(w.full for w in forms) > 1
         if is_second or not self.wants(window.index):
             self._discard(window)
-        elif self.ordered and self.step == wire.Step.DATA:
+        elif self.layout.kind(window.index) is WindowKind.MANIFEST:
+            self._keep(window)
+        elif self.ordered:
             self._go_on()
-        else:
+        elif self.step == wire.Step.DATA:
             self._keep(window)
 
     def _keep(self, window: ReceivedWindow) -> None:

@@ -104,9 +104,9 @@ class LiveWindows(OpenWindows):
         head = None if self._newest is None else (self._newest.index, self._newest.cursor)
         return questions._replace(head=head, pace=self.timing.pace)
 
-    def take(self, window: SentWindow, most: int) -> Rows:
+    def take(self, window: SentWindow, most: int, each: int) -> Rows:
         was_sending = window.phase is Phase.SENDING and window.cursor < window.count
-        rows = super().take(window, most)
+        rows = super().take(window, most, each)
         if not window.background:
             self._pause_polls = 0
             if self._newest is None or window.index > self._newest.index:
@@ -150,7 +150,7 @@ class LiveWindows(OpenWindows):
         if rows := self._ledgers[window].rows(window.pending):
             self._plans += 1
             matrix = LossMatrix(window.count, tuple(rows.values()))
-            work = partial(coded_repairs, self._settings, matrix, self._plans)
+            work = partial(coded_repairs, self._settings, self.layout.listed, matrix, self._plans)
             Job(self, work, partial(self._choose, window, rows, now), self._fail).run()()
 
     def _choose(

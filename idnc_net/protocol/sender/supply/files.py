@@ -108,7 +108,8 @@ class FileSupply(StoredSupply):
         super().include(member)
         if not member.compared:
             self._index.unserved.add(member.number)
-        elif not (self._dry_run or self._gatherer.serves(member)):
+        takes_plain = member.compared and not self._gatherer.serves(member)
+        if (takes_plain or self._is_early(member)) and not self._dry_run:
             self._plain.unserved.add(member.number)
 
     def exclude(self, member: Member) -> None:
@@ -120,6 +121,10 @@ class FileSupply(StoredSupply):
             self._gatherer.heard_from(member, report.gaps, now)
         if member.step >= Step.DATA:  # Preparing takes long where it has files to hash.
             self._prepared.arrive(member.number, now + max(PREPARING_GRACE, now - self._began))
+        if member.join.empty and not self._is_ready(member):  # It has found something after all.
+            for window in self._windows.by_index.values():
+                if window.kind is WindowKind.PLAIN:
+                    window.forget(member.number)
         super().heard_from(member, report, now)
 
     def _stays_open_for(self, member: Member, window: SentWindow) -> bool:
@@ -135,13 +140,16 @@ class FileSupply(StoredSupply):
     def _can_compare(self, member: Member, index: int) -> bool:
         return member.step == Step.DATA and self._needs(member, index)
 
+    def _is_ready(self, member: Member) -> bool:
+        return (member.compared and member.step == Step.DATA) or self._is_early(member)
+
     def _can_take(self, member: Member, index: int) -> bool:
-        if member.step != Step.DATA or not member.compared or not self._needs(member, index):
+        if not (self._is_ready(member) and self._needs(member, index)):
             return False
         if not member.ordered:
             return True
         # It confirms a window only after all before it, so those must be on their way.
-        earlier = member.need.bounds[0]
+        earlier = member.need.first_from(self._layout.manifest_windows) or 0
         windows = self._windows.by_index
         return index - earlier < self._layout.in_flight and all(
             before not in member.need

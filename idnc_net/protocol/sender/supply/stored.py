@@ -12,13 +12,13 @@ from idnc_net.protocol.bundle import cut_into_parts
 from idnc_net.protocol.layout import WindowKind
 from idnc_net.protocol.payload import Source
 from idnc_net.protocol.sender.members import Member, State
-from idnc_net.protocol.sender.polling import spread_for
+from idnc_net.protocol.sender.polling import CROWD_FROM, spread_for
 from idnc_net.protocol.sender.supply.base import Supply
 from idnc_net.protocol.sender.supply.carousel import Carousel, Gate
 from idnc_net.protocol.sender.supply.compression import Compression
 from idnc_net.protocol.sender.window import SentWindow
 from idnc_net.protocol.settings import SenderSettings
-from idnc_net.protocol.wire.control import Feature, Report
+from idnc_net.protocol.wire.control import Feature, Report, Step
 
 _PACKETS_IN_FLIGHT = 1024
 """Small windows are given more room in flight, to fill a round trip."""
@@ -61,6 +61,8 @@ class StoredSupply(Supply):
         self._ready = Gate(self._active)
 
     def include(self, member: Member) -> None:
+        if self._is_early(member):
+            self._ready.arrive(member.number)
         for window in self._windows.by_index.values():
             if self._stays_open_for(member, window):
                 window.pending.add(member.number)
@@ -103,6 +105,12 @@ class StoredSupply(Supply):
     @staticmethod
     def _needs(member: Member, index: int) -> bool:
         return member.state is State.SERVED and index in member.need
+
+    def _is_early(self, member: Member) -> bool:
+        """Whether it is sent the stream while it prepares, since it has nothing to compare."""
+        if member.step >= Step.DATA or not member.join.empty or member.unicast:
+            return False
+        return self._layout.starts_early and len(self._active) <= CROWD_FROM
 
     def _stays_open_for(self, member: Member, window: SentWindow) -> bool:
         """Whether a window that is already open should stay so for this member."""
