@@ -69,7 +69,9 @@ class ReadTimer:
         slept, self._slept = self._slept, None
         if slept is not None:
             self._stretch *= 1.5 if elapsed - slept > _LATE else 0.99
-            self._stretch = max(1.0, min(self._stretch, self._delays.stretch))
+        elif waited > _LATE:
+            self._stretch *= 1.5
+        self._stretch = max(1.0, min(self._stretch, self._delays.stretch))
         if slept is not None and sample < self._delays.busy:
             self._rate = sample
         else:

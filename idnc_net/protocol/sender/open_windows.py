@@ -109,6 +109,11 @@ class OpenWindows:
         return any(window.phase is not Phase.FILLING for window in self.by_index.values())
 
     @property
+    def has_backlog(self) -> bool:
+        """Whether two windows or more have yet to begin their first pass."""
+        return sum(window.cursor == 0 < window.count for window in self.by_index.values()) >= 2
+
+    @property
     def next_deadline(self) -> float:
         return min(map(self._round_ends, self.by_index.values()), default=math.inf)
 

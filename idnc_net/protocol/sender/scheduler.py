@@ -43,7 +43,7 @@ class Scheduler:
 
     @property
     def poll_due(self) -> float:
-        return min(self._routine_due, self._windows.poll_due, self._crowd.roll_call_due)
+        return min(self._routine_due, self._rounds_due, self._crowd.roll_call_due)
 
     @property
     def packets_due(self) -> float:
@@ -53,7 +53,7 @@ class Scheduler:
         """Queue one poll or one burst of up to `limit` packets, if it is time."""
         transmitter, windows = self._transmitter, self._windows
         routine = now >= self._routine_due
-        if routine or now >= min(windows.poll_due, self._crowd.roll_call_due):
+        if routine or now >= min(self._rounds_due, self._crowd.roll_call_due):
             self._poll(now, routine=routine)
             return
         if now >= transmitter.pacer.release:
@@ -83,6 +83,16 @@ class Scheduler:
     @property
     def _has_packets(self) -> bool:
         return self._windows.next_to_send() is not None or self._supply.waiting
+
+    @property
+    def _rounds_due(self) -> float:
+        """When a round needs a poll. While new data keeps the link busy, rounds share polls."""
+        due, windows = self._windows.poll_due, self._windows
+        if due == math.inf or self._supply.content == MESSAGES or not windows.has_backlog:
+            return due
+        window_seconds = 8 * windows.layout.window_bytes / self._transmitter.controller.rate
+        tick = tick_for(len(self._active), crowd=self._crowd.on)
+        return max(due, self._poller.last_at + min(tick / 2, window_seconds))
 
     @property
     def _routine_due(self) -> float:

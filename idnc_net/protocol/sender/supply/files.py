@@ -131,7 +131,7 @@ class FileSupply(StoredSupply):
         if window.kind is WindowKind.PLAIN:
             # Most of a pass that it missed would be sent again at the others' expense.
             early = window.phase is Phase.FILLING or window.cursor < window.count // 2
-            readable = member.uses & Feature.BUNDLES or not window.table
+            readable = not window.table or member.uses & Feature.BUNDLES
             return bool(early and readable and self._can_take(member, window.index))
         if window.kind is WindowKind.INDEX:
             return self._can_compare(member, window.index)

@@ -64,7 +64,7 @@ class StoredSupply(Supply):
         if self._is_early(member):
             self._ready.arrive(member.number)
         for window in self._windows.by_index.values():
-            if self._stays_open_for(member, window):
+            if member.number not in window.pending and self._stays_open_for(member, window):
                 window.pending.add(member.number)
         if member.need.overlaps(0, self._layout.manifest_windows):
             self._manifest.unserved.add(member.number)
