@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from idnc_net.protocol.signing.signer import Signer
 
 _BURST_SECONDS = 0.004
-_BURST_DATAGRAMS = (4, 360)
+_BURST_DATAGRAMS = (4, 176)
 _RATE_TICKS = 25
 
 
