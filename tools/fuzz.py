@@ -17,9 +17,9 @@ import sys
 import time
 from pathlib import Path
 
-MODULES = dict.fromkeys(("manifest", "resume", "states", "loss"), "tools.fuzz_parsers")
-MODULES |= dict.fromkeys(("bundle", "index", "holes"), "tools.fuzz_windows")
-MODULES |= dict.fromkeys(("sender", "station"), "tools.fuzz_datagrams")
+MODULES = dict.fromkeys(("manifest", "resume", "states", "loss"), "tools.fuzzing.fuzz_parsers")
+MODULES |= dict.fromkeys(("bundle", "index", "holes"), "tools.fuzzing.fuzz_windows")
+MODULES |= dict.fromkeys(("sender", "station"), "tools.fuzzing.fuzz_datagrams")
 SHIFT_MEGABYTES = 400
 """A process is replaced at this size: under atheris, memory grows by up to 1 kB an input."""
 INPUT_MEGABYTES = 256

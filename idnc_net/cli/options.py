@@ -4,12 +4,13 @@ Those that are keywords too are in `api/options.py` and `protocol/options.py`.
 """
 
 import shlex
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from idnc_net.api.keys.group import GroupKeyFile
-from idnc_net.api.options import PathLike
+from idnc_net.api.options import Listener, PathLike
 from idnc_net.channel.link import Link
 from idnc_net.cli.output import log
 from idnc_net.cli.shared_flags import Json
@@ -17,6 +18,9 @@ from idnc_net.flags import Flag
 from idnc_net.net.settings import Network
 from idnc_net.protocol.events import Ready
 from idnc_net.protocol.options import Options
+
+if TYPE_CHECKING:
+    from prometheus_client.registry import Collector
 
 _network = partial(Flag, section="Network")
 _link = partial(Flag, section="Emulated link")
@@ -132,3 +136,16 @@ class DaemonOptions(Options):
     metrics_address: Annotated[str, Flag("Serve the metrics on this address.", "address")] = (
         "127.0.0.1"
     )
+
+    def observers(self) -> list[Listener]:
+        """Who hears a daemon's events besides its display: systemd, and a reader of `--json`."""
+        from idnc_net.cli.runtime.daemon import notify_systemd, print_event
+
+        return [notify_systemd, *([print_event] if self.as_json else [])]
+
+    def serve_metrics(self, collector: "Collector") -> AbstractContextManager[None]:
+        """Answer scrapes for the length of a block. Call it only if there is a `metrics_port`."""
+        from idnc_net.cli.runtime.metrics import metrics_server
+
+        assert self.metrics_port is not None
+        return metrics_server(collector, self.metrics_address, self.metrics_port)

@@ -52,10 +52,6 @@ def entries_of(data: memoryview, blocks: Sequence[slice]) -> list[bytes]:
     return entries
 
 
-def entry_of(block: memoryview) -> bytes:
-    return entries_of(block, [slice(0, len(block))])[0]
-
-
 def strong_hash(block: bytes | memoryview) -> bytes:
     return blake3(block).digest(STRONG_BYTES)
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 from ipaddress import ip_address
 
 from idnc_net.errors import InputError, NetworkError
-from idnc_net.net import interfaces
-from idnc_net.net.adapter import Adapter
 from idnc_net.net.group import MIN_MTU, GroupSettings
 from idnc_net.net.group_socket import GroupSocket
-from idnc_net.net.interfaces import LINUX, Interface, NotReady
 from idnc_net.net.port import Handlers, Policy, Port
 from idnc_net.net.portable import PortablePort
 from idnc_net.net.read_timer import BULK, FEEDBACK, ReadDelays
 from idnc_net.net.reply_sources import ReplySources
 from idnc_net.net.socket_port import SocketPort
+from idnc_net.net.system import interfaces
+from idnc_net.net.system.adapter import Adapter
+from idnc_net.net.system.interfaces import LINUX, Interface, NotReady
 from idnc_net.net.workers import ask_system
 
 _RETRY_INTERVAL = 0.25

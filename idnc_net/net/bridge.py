@@ -10,9 +10,10 @@ from typing import Any
 
 from idnc_net.datagrams import Address
 from idnc_net.errors import InputError, NetworkError
-from idnc_net.net import interfaces, options
+from idnc_net.net import options
 from idnc_net.net.group import GroupSettings
 from idnc_net.net.group_socket import GroupSocket, enlarge_receive_buffer, kernel_drops
+from idnc_net.net.system import interfaces
 from idnc_net.net.udp_url import UdpUrl
 from idnc_net.net.workers import ask_system
 

@@ -14,7 +14,7 @@ from idnc_net.datagrams import SUBNET, THIS_HOST, Address
 from idnc_net.errors import NetworkError
 from idnc_net.net import options
 from idnc_net.net.group import GroupSettings
-from idnc_net.net.interfaces import LINUX, Interface
+from idnc_net.net.system.interfaces import LINUX, Interface
 
 RECEIVE_BUFFER = 8 * 2**20
 """What is asked for; the system may grant less."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from idnc_net.errors import NetworkError
 from idnc_net.net.group_socket import RECEIVE_BUFFER
-from idnc_net.net.interfaces import LINUX, lan_adapters, list_adapters, own_addresses
+from idnc_net.net.system.interfaces import LINUX, lan_adapters, list_adapters, own_addresses
 
 
 @dataclass(frozen=True, kw_only=True)

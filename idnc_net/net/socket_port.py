@@ -14,9 +14,9 @@ from typing import Any
 from idnc_net.datagrams import SUBNET, THIS_HOST, Address, Batch, Rows, Transmit
 from idnc_net.errors import NetworkError
 from idnc_net.net.group_socket import GroupSocket
-from idnc_net.net.interfaces import Interface
 from idnc_net.net.port import Handlers
 from idnc_net.net.reply_sources import Ancillary, ReplySources
+from idnc_net.net.system.interfaces import Interface
 
 log = logging.getLogger(__name__)
 _POLL_INTERVAL = 0.005

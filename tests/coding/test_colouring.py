@@ -17,7 +17,7 @@ from idnc_net.coding.colouring.minimum import minimum_colouring
 from idnc_net.coding.colouring.tabu import TabuSearch
 from idnc_net.study import read_state
 from tests.coding.brute_force import chromatic_number
-from tools.dimacs import fault, published_optima, read_graph
+from tools.theory.dimacs import fault, published_optima, read_graph
 
 SMALL = [nx.gnp_random_graph(9 + seed % 7, 0.2 + seed % 8 / 10, seed) for seed in range(60)]
 CASES = [(ConflictGraph.from_networkx(graph), chromatic_number(graph)) for graph in SMALL]

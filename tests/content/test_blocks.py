@@ -9,6 +9,7 @@ from idnc_net.content import blocks
 from idnc_net.content.blocks import BLOCK
 from idnc_net.content.manifest import MAX_HOLES, Columns, Kind, Manifest
 from idnc_net.protocol.spans import Spans
+from tools.simulation.memory import entry_of
 
 
 @pytest.mark.parametrize("length", [1, 9, BLOCK - 1, BLOCK, BLOCK + 13, 2 * BLOCK - 1, 2 * BLOCK])
@@ -23,8 +24,8 @@ def test_the_weak_hashes_of_all_positions_are_those_of_each_block(length):
 
 def test_a_block_whose_words_cancel_out_is_not_taken_for_zeros():
     block = memoryview(b"\1" + bytes(7) + b"\xff" * 8)
-    assert blocks.entry_of(block) == bytes(4) + blocks.strong_hash(block)
-    assert blocks.entry_of(memoryview(bytes(16))) == blocks.ZERO
+    assert entry_of(block) == bytes(4) + blocks.strong_hash(block)
+    assert entry_of(memoryview(bytes(16))) == blocks.ZERO
 
 
 @pytest.mark.parametrize("count", [1, 7, 8, 9, 300])

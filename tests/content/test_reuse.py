@@ -10,7 +10,7 @@ import pytest
 from idnc_net.channel.link import Link
 from idnc_net.content.blocks import BLOCK
 from idnc_net.content.sink.destination import Destination
-from idnc_net.content.sink.reuse import Reuse
+from idnc_net.content.sink.reusing.reuse import Reuse
 from idnc_net.content.source.tree import TreeSource
 from idnc_net.protocol import bundle
 from idnc_net.protocol.events import FirstPass, ReceiveProgress, SendProgress

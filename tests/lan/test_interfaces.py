@@ -81,6 +81,22 @@ def test_nothing_is_fragmented(sender_mtu, mtu, keyed):
             assert host.snmp("Ip", "FragCreates") == host.snmp("Ip", "ReasmReqds") == 0
 
 
+@pytest.mark.parametrize("narrow", [False, True])
+@pytest.mark.parametrize("path", ["batched", "portable"])
+def test_jumbo_frames_are_used_unless_the_switch_drops_them(path, narrow):
+    with Lan(receivers=2, loss=0.02, mtu=9000) as lan:
+        if narrow:
+            lan.switch.shell("ip link set r2 mtu 1500")
+        payload = random_file(lan.sender.directory / "payload", 10 * MB)
+        listen(lan.receivers, "--once", "--data-path", path)
+        before = lan.sender.counters()
+        outcome(send(lan, payload, "--rate", "60M", "--data-path", path))
+        sent = lan.sender.counters() - before
+        assert exact_copies(payload, lan.receivers) == 2
+        assert (sent.tx_bytes / sent.tx_packets < 1600) == narrow
+        assert lan.sender.snmp("Ip", "FragCreates") == 0
+
+
 @pytest.mark.parametrize(("group", "link_local"), [("ff15::7368", False), ("ff12::7368", True)])
 def test_an_ipv6_group(group, link_local):
     with Lan(receivers=2, loss=0.05, lose="all", ipv6=True, mtu=1280) as lan:

@@ -7,9 +7,9 @@ from ipaddress import ip_address, ip_network
 import pytest
 
 from idnc_net.errors import InputError, NetworkError
-from idnc_net.net.adapter import Adapter
-from idnc_net.net.interfaces import NotReady, choose_interface, list_adapters_portably
 from idnc_net.net.settings import Network
+from idnc_net.net.system.adapter import Adapter
+from idnc_net.net.system.interfaces import NotReady, choose_interface, list_adapters_portably
 from tests.net.support import add_adapter, shell, until
 
 GROUP = "239.255.73.68"

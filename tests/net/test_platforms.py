@@ -13,8 +13,8 @@ import pytest
 import idnc_net
 from idnc_net.datagrams import Transmit
 from idnc_net.errors import NetworkError
-from idnc_net.net.interfaces import list_adapters
 from idnc_net.net.settings import Network
+from idnc_net.net.system.interfaces import list_adapters
 from tests.net.support import add_adapter, as_bytes, one, random_rows, shell, until
 
 EXCHANGE = """
@@ -63,7 +63,7 @@ def test_a_python_that_lacks_something_still_works(namespace, damage, data_path)
 
 @pytest.fixture
 def no_listing(namespace, monkeypatch):
-    from idnc_net.net import netlink
+    from idnc_net.net.system import netlink
 
     def refuse():
         raise OSError(errno.EAFNOSUPPORT, os.strerror(errno.EAFNOSUPPORT))

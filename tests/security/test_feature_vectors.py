@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from idnc_net.coding.draws import Draw
 from idnc_net.content import blocks
 from idnc_net.content.manifest import Manifest
 from idnc_net.protocol import bundle
@@ -16,6 +17,7 @@ from idnc_net.protocol.spans import ENDLESS
 from idnc_net.protocol.wire import codec, control
 from idnc_net.protocol.wire.schema import Vocabulary, unpack
 from tests.security import page_formats
+from tools.simulation.memory import entry_of
 
 _LINES = Path(__file__).with_name("feature_vectors.txt").read_text().splitlines()
 BYTES = {
@@ -34,6 +36,9 @@ MESSAGES = {
     "report-gaps": control.Report(
         77, 3, gaps=control.GapPage(16384, 100_000, (16384, 32768, 65536, 65540), True)
     ),
+    "join-jumbo-empty": control.Join(ID, "lab-07", 1472, b"", False, jumbo=8972, empty=True),
+    "welcome-listed": control.Welcome(ID, 3, 1432, 4096, 5, manifest=120, listed=8),
+    "report-jumbo": control.Report(77, 3, jumbo=300),
     "report-complete": control.Report(77, 5, reused=2**32, fetched=16388),
 }
 FRAMES = [
@@ -58,6 +63,13 @@ def test_the_numbers_of_features_and_of_kinds_of_window():
     assert numbers == [(0, 1), (1, 4), (5, 8), (9, 12), (12, ENDLESS)]
 
 
+def test_a_parity_repair():
+    draw, payload = Draw(seed=7, packets=20, halvings=1), codec.as_rows(b"8 bytes!")
+    assert codec.parity_datagrams(TRANSFER, 12, [draw], payload).tobytes() == BYTES["parity"]
+    sets = codec.coding_sets(codec.Kind.PARITY, codec.as_rows(BYTES["parity"][-8:]), 20)
+    assert sets.tolist() == [MEMBERS]
+
+
 def test_a_bundle_is_read():
     content = memoryview(BYTES["bundle"])
     level, frames = bundle.read_table(content, TABLE, 2**15)
@@ -74,7 +86,7 @@ def test_a_bundle_is_written_the_same():
 
 
 def test_an_index():
-    entries = [blocks.entry_of(memoryview(block)) for block in BLOCKS]
+    entries = [entry_of(memoryview(block)) for block in BLOCKS]
     assert blocks.decode(BYTES["index"], 3) == entries
     assert blocks.encode(entries, 100) == page_formats.write_index(BLOCKS) == BYTES["index"]
     assert blocks.encode(entries, 10) == BYTES["index-silent"]

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from idnc_net.protocol.wire import codec as wire
 from idnc_net.protocol.wire.control import Announce, Poll, Report, Step
-from tools import fuzz_datagrams, fuzz_parsers, fuzz_windows
-from tools.fuzz_datagrams import SENDER, STATION, STRANGER, Pair
+from tools.fuzzing import fuzz_datagrams, fuzz_parsers, fuzz_windows
+from tools.fuzzing.fuzz_datagrams import SENDER, STATION, STRANGER, Pair
 from tools.simulation.scripted import ScriptedSender
 
 TARGETS = fuzz_parsers.TARGETS | fuzz_windows.TARGETS | fuzz_datagrams.TARGETS

@@ -20,6 +20,7 @@ from idnc_net.protocol.receiver.intake.held import Held, Origin
 from idnc_net.protocol.spans import ENDLESS, Spans
 from idnc_net.protocol.wire.control import Feature, Step
 from tests.content.trees import build, noise
+from tools.simulation.memory import entry_of
 from tools.simulation.scripted import ScriptedSender, bundle_of, frame, zstd_frame
 
 RAW, ZSTD, ZEROS = Method
@@ -40,7 +41,7 @@ def manifest_of(size, holes=(), kind=Kind.FILE):
 
 def index_of(data):
     cuts = range(0, len(data), BLOCK)
-    return blocks.encode([blocks.entry_of(memoryview(data)[at : at + BLOCK]) for at in cuts], W)
+    return blocks.encode([entry_of(memoryview(data)[at : at + BLOCK]) for at in cuts], W)
 
 
 @pytest.fixture

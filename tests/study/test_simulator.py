@@ -10,7 +10,7 @@ from idnc_net.errors import InputError
 from idnc_net.study import Scenario, expected_arq, expected_rlnc, run_block, simulate
 from idnc_net.study.estimates import SampleMean
 from idnc_net.study.reports import POLICIES, Reports
-from tools.paper_table import REFERENCE
+from tools.theory.paper_table import REFERENCE
 
 
 def run(trials, **fields):

@@ -20,6 +20,11 @@ def supply_for(source):
     return PipeSupply(source) if source.size is None else FileSupply(source)
 
 
+def entry_of(block):
+    """What an index says of one block."""
+    return blocks.entries_of(block, [slice(0, len(block))])[0]
+
+
 def _blocks_of(span, manifest):
     """A made-up manifest stands for one file that is the whole stream."""
     if manifest is None:
@@ -29,7 +34,7 @@ def _blocks_of(span, manifest):
 
 def _index_of(data, span, manifest=None):
     part, cuts = memoryview(data)[slice(*span)], _blocks_of(span, manifest)
-    return blocks.encode([blocks.entry_of(part[cut]) for cut in cuts], len(part))
+    return blocks.encode([entry_of(part[cut]) for cut in cuts], len(part))
 
 
 class MemorySource(FileSource):
@@ -153,7 +158,7 @@ class _MemorySink:
             if entry == blocks.ZERO:
                 zeros.append((start, end))
                 self.write_zeros((start, end))
-            elif entry == blocks.entry_of(own[start:end]):
+            elif entry == entry_of(own[start:end]):
                 found.append((start, end))
                 self.write(start, own[start:end])
         return found, zeros

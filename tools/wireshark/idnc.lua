@@ -42,11 +42,12 @@ local MESSAGES = {
     call = "transfer:id group:text announce:bytes called:id caller:text",
     hello = "padding:bytes relay:bool",
     join = "id:id name:text datagram:count place:bytes unicast:bool features:features "
-        .. "called:id unsure:bool relay:bool latency:count output:count",
+        .. "called:id unsure:bool relay:bool latency:count output:count jumbo:count "
+        .. "empty:bool",
     admit = "id:id token:id lines:bool slow:text",
     welcome = "id:id member:count packet_size:count window:count in_flight:count storing:bool "
         .. "manifest:count size:count start:count first:count expiring:bool features:features "
-        .. "uses:features proof:bytes",
+        .. "uses:features proof:bytes listed:count",
     poll = "number:count open:ranges ask:questions only:array spread:count end:count floor:count "
         .. "mark:count total:count tables:tables calls:array direct:bool vouchers:array "
         .. "frontier:bytes head:array pace:array",
@@ -58,7 +59,7 @@ local MESSAGES = {
     report = "token:id stage:stage poll:count need:ranges done:ranges answers:answers gained:count "
         .. "reading:record ordered:bool partial:bool reason:text assumed:count notice:array "
         .. "skipped:count deleted:count deleted_paths:array challenge:bytes changes:count "
-        .. "heard:array totals:array "
+        .. "heard:array totals:array jumbo:count "
         .. "comparing:bool held:count gaps:record reused:count fetched:count loss:count",
     dismiss = "id:id reason:text",
     ["end"] = "reason:text",

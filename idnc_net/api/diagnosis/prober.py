@@ -9,10 +9,10 @@ from collections.abc import AsyncIterator, Callable, Iterable
 from idnc_net.api.hosting.keys import keyring_of
 from idnc_net.datagrams import Address, Batch, Rows, Transmit
 from idnc_net.errors import InputError
-from idnc_net.net.names import look_up
 from idnc_net.net.port import Attachment, Handlers, Port
 from idnc_net.net.read_timer import EAGER
 from idnc_net.net.settings import Network
+from idnc_net.net.system.names import look_up
 from idnc_net.protocol.discovery.survey import Series, Socket, Survey
 from idnc_net.text import printable
 

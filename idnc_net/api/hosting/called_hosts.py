@@ -9,8 +9,8 @@ from ipaddress import ip_address
 from idnc_net.datagrams import Address
 from idnc_net.errors import InputError
 from idnc_net.net.driver import Driver
-from idnc_net.net.names import literal_address, look_up, split_port
 from idnc_net.net.settings import Network
+from idnc_net.net.system.names import literal_address, look_up, split_port
 from idnc_net.protocol import limits
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.sender.machine import Sender

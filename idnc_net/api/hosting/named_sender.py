@@ -12,8 +12,8 @@ from idnc_net.api.options import Listener
 from idnc_net.datagrams import Address
 from idnc_net.errors import IdncError, InputError
 from idnc_net.net.driver import Driver
-from idnc_net.net.names import literal_address, look_up, split_port
 from idnc_net.net.settings import Network
+from idnc_net.net.system.names import literal_address, look_up, split_port
 from idnc_net.protocol.events import Notice
 from idnc_net.protocol.receiver.machine import Station
 

@@ -10,7 +10,7 @@ from idnc_net.api.options import PublishOptions
 from idnc_net.cli.options import DaemonOptions, NetworkOptions
 from idnc_net.cli.output import log, wording
 from idnc_net.cli.output.formatting import Row, count
-from idnc_net.cli.output.progress import open_display
+from idnc_net.cli.output.progress import attention_first, open_display
 from idnc_net.cli.output.tty import is_terminal
 from idnc_net.cli.runtime.daemon import notify_systemd
 from idnc_net.cli.runtime.framing import Framing, Splitter
@@ -93,10 +93,8 @@ async def _publish(
                 log.warning(wording.receiver_change(state))
             case ReceiverChanged(state) if state.status != "complete":
                 log.info(wording.receiver_change(state))
-            case Notice(code="keys-changed" | "relay-joined"):
-                log.info(event.message)
             case Notice():
-                log.warning(event.message)
+                log.notice(event.code, event.message)
 
     is_bridge, metrics = options.input is not None, None
     is_shown = is_bridge or (is_terminal(sys.stderr) and not is_terminal(sys.stdin))
@@ -105,12 +103,10 @@ async def _publish(
         start = None if is_bridge else stack.enter_context(enter_key(stdin_is_payload=True))
         publisher = idnc_net.Publisher(**vars(replace(options, start=start, on_event=on_event)))
         if daemon.metrics_port is not None:
-            from idnc_net.cli.runtime.metrics import PublisherMetrics, metrics_server
+            from idnc_net.cli.runtime.metrics import PublisherMetrics
 
             metrics = PublisherMetrics(lambda: (publisher.published, publisher.dropped))
-            stack.enter_context(
-                metrics_server(metrics, daemon.metrics_address, daemon.metrics_port)
-            )
+            stack.enter_context(daemon.serve_metrics(metrics))
         async with publisher:
             try:
                 await (
@@ -132,7 +128,7 @@ def _rows(event: SendProgress, publisher: "idnc_net.Publisher") -> list[Row]:
         Row(s.name, None, wording.stream_health(s.loss, s.missed, s.delay), bool(s.missed))
         for s in states
     ]
-    rows.sort(key=lambda row: (not row.alert, len(row.label), row.label))
+    rows.sort(key=attention_first)
     return [Row("all", None, ", ".join(parts), bool(publisher.dropped)), *rows]
 
 

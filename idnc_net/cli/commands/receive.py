@@ -15,7 +15,6 @@ from idnc_net.cli.output import log
 from idnc_net.cli.output.progress import open_display
 from idnc_net.cli.output.receiver_view import ReceiverView
 from idnc_net.cli.output.tty import is_terminal
-from idnc_net.cli.runtime.daemon import notify_systemd, print_event
 from idnc_net.cli.runtime.running import run
 from idnc_net.cli.runtime.stdio import unbuffered
 from idnc_net.errors import InputError, TransferError
@@ -116,17 +115,15 @@ async def _receive(
     ok = False
     async with contextlib.AsyncExitStack() as stack:
         view = ReceiverView(stack.enter_context(open_display(bars=bars)))
-        observers = [view.handle, notify_systemd, *([print_event] if daemon.as_json else [])]
+        observers = [view.handle, *daemon.observers()]
         receiver = Receiver(**vars(replace(options, on_event=on_event)))
         if hook is not None:
             observers.append((await stack.enter_async_context(hook)).handle)
         if daemon.metrics_port is not None:
-            from idnc_net.cli.runtime.metrics import ReceiverMetrics, metrics_server
+            from idnc_net.cli.runtime.metrics import ReceiverMetrics
 
             counters = ReceiverMetrics(lambda: receiver.statistics, hook)
-            stack.enter_context(
-                metrics_server(counters, daemon.metrics_address, daemon.metrics_port)
-            )
+            stack.enter_context(daemon.serve_metrics(counters))
             observers.append(counters.handle)
         await stack.enter_async_context(receiver)
         if warn_if_open and not receiver.loopback:

@@ -9,7 +9,6 @@ from idnc_net.cli.options import DaemonOptions, NetworkOptions
 from idnc_net.cli.output import log
 from idnc_net.cli.output.progress import open_display
 from idnc_net.cli.output.sender_view import SenderView
-from idnc_net.cli.runtime.daemon import notify_systemd, print_event
 from idnc_net.cli.runtime.running import run
 from idnc_net.flags import Flag
 from idnc_net.protocol.events import Event, Ready
@@ -45,13 +44,11 @@ async def _relay(options: RelayOptions, daemon: DaemonOptions) -> None:
     relay = Relay(replace(options, on_event=on_event))
     with contextlib.ExitStack() as stack:
         view = SenderView(stack.enter_context(open_display()), log_completions=True)
-        observers = [view.handle, notify_systemd, *([print_event] if daemon.as_json else [])]
+        observers = [view.handle, *daemon.observers()]
         if daemon.metrics_port is not None:
-            from idnc_net.cli.runtime.metrics import RelayMetrics, metrics_server
+            from idnc_net.cli.runtime.metrics import RelayMetrics
 
             metrics = RelayMetrics(lambda: relay.state, lambda: relay.statistics)
-            stack.enter_context(
-                metrics_server(metrics, daemon.metrics_address, daemon.metrics_port)
-            )
+            stack.enter_context(daemon.serve_metrics(metrics))
             observers.append(metrics.handle)
         await relay.run()

@@ -10,7 +10,6 @@ from idnc_net.cli.options import DaemonOptions, NetworkOptions
 from idnc_net.cli.output import log
 from idnc_net.cli.output.progress import open_display
 from idnc_net.cli.output.sender_view import SenderView
-from idnc_net.cli.runtime.daemon import notify_systemd, print_event
 from idnc_net.cli.runtime.passphrase import with_signing_key
 from idnc_net.cli.runtime.running import run
 from idnc_net.flags import Argument
@@ -35,7 +34,8 @@ async def _serve(options: ServeOptions, daemon: DaemonOptions, network: NetworkO
     from idnc_net.api.serving import Server
 
     def on_event(event: Event) -> None:
-        view.handle(event)
+        for observer in observers:
+            observer(event)
         if isinstance(event, Ready):
             keyless, flags = network.key_file is None, network.peer_flags(event, options.sign_key)
             flags += " --no-key" if keyless and options.sign_key is None else ""
@@ -43,19 +43,14 @@ async def _serve(options: ServeOptions, daemon: DaemonOptions, network: NetworkO
             log.info(f"    idnc receive DIR{flags}")
             if keyless and not ipaddress.ip_address(event.address).is_loopback:
                 log.warning("no key: anyone on this network may read it. See `idnc keygen`.")
-        notify_systemd(event)
-        if daemon.as_json:
-            print_event(event)
-        if metrics:
-            metrics.handle(event)
 
     with contextlib.ExitStack() as stack:
-        view, metrics = SenderView(stack.enter_context(open_display()), log_completions=True), None
+        view = SenderView(stack.enter_context(open_display()), log_completions=True)
+        observers = [view.handle, *daemon.observers()]
         if daemon.metrics_port is not None:
-            from idnc_net.cli.runtime.metrics import SenderMetrics, metrics_server
+            from idnc_net.cli.runtime.metrics import SenderMetrics
 
             metrics = SenderMetrics()
-            stack.enter_context(
-                metrics_server(metrics, daemon.metrics_address, daemon.metrics_port)
-            )
+            stack.enter_context(daemon.serve_metrics(metrics))
+            observers.append(metrics.handle)
         await Server(replace(options, on_event=on_event)).run()

@@ -113,12 +113,10 @@ async def _subscribe(options: SubscribeOptions, framing: str, daemon: DaemonOpti
         observers.append(_Streams(stack.enter_context(open_display())).handle)
     try:
         if daemon.metrics_port is not None:
-            from idnc_net.cli.runtime.metrics import SubscriberMetrics, metrics_server
+            from idnc_net.cli.runtime.metrics import SubscriberMetrics
 
             metrics = SubscriberMetrics(lambda: subscriber.statistics, lambda: subscriber.dropped)
-            stack.enter_context(
-                metrics_server(metrics, daemon.metrics_address, daemon.metrics_port)
-            )
+            stack.enter_context(daemon.serve_metrics(metrics))
             observers.append(metrics.handle)
         async with subscriber:
             async for item in subscriber:
@@ -166,10 +164,8 @@ def _log_event(event: Event) -> None:
     match event:
         case Ready():
             log.info(wording.listening(event))
-        case Notice(code="keys-changed"):
-            log.info(event.message)
         case Notice():
-            log.warning(event.message)
+            log.notice(event.code, event.message)
         case ReceiveStarted():
             signed = f", signed by {event.signer}" if event.signer else ""
             log.info(f"subscribed to {event.sender} ({event.address}){signed}")

@@ -22,6 +22,16 @@ _DEBUG, _INFO, _WARNING, _ERROR = 7, 6, 4, 3
 """The priorities of syslog."""
 _BACKLOG_BYTES = {_DEBUG: 2**17, _INFO: 2**18, _WARNING: 2**19, _ERROR: 2**19}
 """How much of the log may be waiting before one more line of that priority is dropped."""
+_MERE_NEWS = {
+    "deleted",
+    "device",
+    "dry-run",
+    "keys-changed",
+    "relay-joined",
+    "relaying",
+    "scanning",
+}
+"""The codes of the notices that are no warnings."""
 
 _queued: "QueuedOutput | None" = None
 _journal = False
@@ -35,6 +45,11 @@ def debug(message: str) -> None:
 def info(message: str) -> None:
     """Say what is happening."""
     _write(_INFO, message)
+
+
+def notice(code: str, message: str) -> None:
+    """Print a notice as a warning, unless its code says that nothing is wrong."""
+    (info if code in _MERE_NEWS else warning)(message)
 
 
 def warning(message: str) -> None:

@@ -16,6 +16,11 @@ _SECONDS_BETWEEN_LINES = 10.0
 _SECONDS_OF_HISTORY = 8.0
 
 
+def attention_first(row: Row) -> tuple[bool, int, str]:
+    """A key that sorts rows with an alert to the top, and r2 before r10."""
+    return not row.alert, len(row.label), row.label
+
+
 class Display(Protocol):
     """Where progress goes."""
 

@@ -36,10 +36,8 @@ class ReceiverView:
         match event:
             case Ready():
                 log.info(wording.listening(event))
-            case Notice(code="dry-run" | "deleted" | "device" | "keys-changed"):
-                log.info(event.message)
             case Notice():
-                log.warning(event.message)
+                log.notice(event.code, event.message)
             case ReceiveStarted():
                 self._transfers[event.transfer] = _Transfer(Row(event.sender, 0.0, "starting"))
                 size = wording.amount(event.size)

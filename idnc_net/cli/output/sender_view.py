@@ -4,7 +4,7 @@ import time
 
 from idnc_net.cli.output import log, wording
 from idnc_net.cli.output.formatting import Row, count
-from idnc_net.cli.output.progress import Display, Speedometer
+from idnc_net.cli.output.progress import Display, Speedometer, attention_first
 from idnc_net.protocol.events import (
     Event,
     Notice,
@@ -34,10 +34,8 @@ class SenderView:
         match event:
             case Ready():
                 log.info(wording.sending_on(event))
-            case Notice(code="scanning" | "keys-changed" | "relay-joined" | "relaying"):
-                log.info(event.message)  # Nothing is wrong, so it is no warning.
             case Notice():
-                log.warning(event.message)
+                log.notice(event.code, event.message)
             case ReceiverChanged(state) if state.status in _GONE_WRONG:
                 log.warning(wording.receiver_change(state))
             case ReceiverChanged(state) if state.status == "complete":
@@ -77,7 +75,7 @@ def progress_rows(
         return []
     share = None if event.size is None else event.done / max(event.size, 1)
     receivers = [_row(state, event.size is not None, dry_run) for state in event.receivers]
-    receivers.sort(key=lambda row: (not row.alert, len(row.label), row.label))
+    receivers.sort(key=attention_first)
     return [Row(label, share, wording.progress(event, seconds_left)), *receivers]
 
 

@@ -22,7 +22,7 @@ from idnc_net.content.sink.location import Location
 from idnc_net.content.sink.mirror.choices import Mirroring
 from idnc_net.content.sink.obstacles import Obstacles
 from idnc_net.content.sink.preflight import Preflight
-from idnc_net.content.sink.reuse import Reuse
+from idnc_net.content.sink.reusing.reuse import Reuse
 from idnc_net.content.sink.staged import Place, StagedFiles
 from idnc_net.errors import PeerError, TransferError
 from idnc_net.protocol.events import Notice

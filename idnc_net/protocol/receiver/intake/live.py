@@ -135,7 +135,7 @@ class LiveIntake(Intake):
     def handle_run(self, run: Run) -> int:
         gained, self._changed = super().handle_run(run), True
         if run.kind == codec.Kind.DATA:
-            last = min(codec.HEADER.unpack_from(run.rows[-1].data)[6], self.layout.window - 1)
+            last = min(codec.packet_numbers(run.rows[-1:]).item(), self.layout.window - 1)
             self._timer.saw_data(codec.unwrap(run.window, self._near), last)
         return gained
 

@@ -1,6 +1,6 @@
 """Draws the README's picture: three different losses, and one XOR that repairs them all.
 
-python -m tools.idea docs/img/idea.png
+python -m tools.theory.idea docs/img/idea.png
 """
 
 import argparse

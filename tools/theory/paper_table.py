@@ -1,6 +1,6 @@
 """Checks the simulator against an independent implementation and against the closed forms.
 
-    python -m tools.paper_table [--trials 4000] [--loss 0.2] [--receivers 45]
+    python -m tools.theory.paper_table [--trials 4000] [--loss 0.2] [--receivers 45]
 
 Exits 1 if a value is more than 5% off.
 """

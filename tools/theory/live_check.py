@@ -1,6 +1,6 @@
 """Checks that the real sender and receivers do what the simulator predicts.
 
-    python -m tools.live_check DIR [--trials 100] [--workers N] [--resume]
+    python -m tools.theory.live_check DIR [--trials 100] [--workers N] [--resume]
 
 It draws DIR/live.png, and exits 1 if a live mean disagrees. On the same losses chance is no excuse,
 so the means must be within 3%. On other losses it is enough that their intervals overlap.

@@ -37,7 +37,7 @@ from idnc_net.protocol.settings import Endpoint, SenderSettings, StationSettings
 from idnc_net.protocol.wire import codec as wire
 from idnc_net.protocol.wire import control
 from idnc_net.protocol.wire.schema import ControlMessage, fields_of
-from tools.fuzz_parsers import SCRATCH
+from tools.fuzzing.fuzz_parsers import SCRATCH
 from tools.simulation.memory import supply_for
 from tools.simulation.scripted import run_jobs
 

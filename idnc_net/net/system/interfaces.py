@@ -8,7 +8,7 @@ from ipaddress import IPv4Network, ip_address, ip_network
 from pathlib import Path
 
 from idnc_net.errors import InputError, NetworkError
-from idnc_net.net.adapter import LONGEST_PREFIX, Adapter, IPAddress
+from idnc_net.net.system.adapter import LONGEST_PREFIX, Adapter, IPAddress
 from idnc_net.records import dataclass
 from idnc_net.text import printable
 
@@ -43,7 +43,7 @@ def list_adapters() -> list[Adapter]:
     try:
         if not LINUX:
             return list_adapters_portably()
-        from idnc_net.net import netlink
+        from idnc_net.net.system import netlink
 
         return netlink.list_adapters()
     except (OSError, AttributeError, ImportError, ValueError) as error:  # ifaddr rests on ctypes.

@@ -14,7 +14,7 @@ from collections.abc import Iterator
 from ipaddress import IPv4Network, ip_address, ip_network
 from typing import Any
 
-from idnc_net.net.adapter import LONGEST_PREFIX, Adapter, IPAddress, IPNetwork
+from idnc_net.net.system.adapter import LONGEST_PREFIX, Adapter, IPAddress, IPNetwork
 
 _AF_NETLINK = 16
 _MESSAGE = struct.Struct("=IHHII")

@@ -17,14 +17,15 @@ from idnc_net.content.sink.destination import Destination
 from idnc_net.errors import PeerError
 from idnc_net.protocol import bundle
 from idnc_net.protocol.layout import WindowKind
-from tools.fuzz_parsers import SCRATCH
+from tools.fuzzing.fuzz_parsers import SCRATCH
+from tools.simulation.memory import entry_of
 from tools.simulation.scripted import ScriptedSender, bundle_of, frame
 
 _FILE, _NAMES = 500, "abcd"
 NEW = random.Random(0).randbytes(3 * _FILE) + b"text " * (_FILE // 5)
 _FILES = [NEW[at : at + _FILE] for at in range(0, len(NEW), _FILE)]
 _OLD = {"a": _FILES[0], "b": _FILES[1][::-1], "d": b"old" * 200, "renamed": _FILES[2]}
-_INDEX = blocks.encode([blocks.entry_of(memoryview(file)) for file in _FILES], len(NEW))
+_INDEX = blocks.encode([entry_of(memoryview(file)) for file in _FILES], len(NEW))
 
 
 @contextmanager
@@ -107,7 +108,7 @@ def lying_index(data: bytes) -> None:
     if copies and copies != [NEW]:
         for number, entry in enumerate(blocks.decode(data, len(_FILES))):
             block = memoryview(copies[0])[number * _FILE :][:_FILE]
-            strong = blocks.entry_of(block)[blocks.WEAK_BYTES :]
+            strong = entry_of(block)[blocks.WEAK_BYTES :]
             assert strong == entry[blocks.WEAK_BYTES :]
         assert data != b"\0"
 

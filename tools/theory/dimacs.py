@@ -1,6 +1,6 @@
 """Runs `idnc solve` on DIMACS colouring instances and checks it against the published optima.
 
-    python -m tools.dimacs DIR [GRAPH...] [--time-limit 30s]
+    python -m tools.theory.dimacs DIR [GRAPH...] [--time-limit 30s]
 
 DIR holds NAME.col files and chromatic.csv, with the columns `name` and `chromatic_number`.
 Exits 1 on an invalid plan or a false claim of proof.

@@ -1,6 +1,6 @@
 """How far `packing` and `adaptive` are from the ideal code, all transmissions counted.
 
-    python -m tools.coding_gap [--trials 20] [--only TEXT] [TRACE...]
+    python -m tools.theory.coding_gap [--trials 20] [--only TEXT] [TRACE...]
 
 Exits 1 if an encoder is more than 2% behind where it is meant not to be.
 """

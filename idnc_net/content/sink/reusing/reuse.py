@@ -15,9 +15,9 @@ from idnc_net.content.fs.files import read_at, write_all
 from idnc_net.content.manifest import TOP
 from idnc_net.content.sink.comparison import Comparison
 from idnc_net.content.sink.context import SinkContext
-from idnc_net.content.sink.search import Missing, Search
+from idnc_net.content.sink.reusing.search import Missing, Search
+from idnc_net.content.sink.reusing.strays import Strays
 from idnc_net.content.sink.staged import Place, StagedFiles
-from idnc_net.content.sink.strays import Strays
 from idnc_net.errors import TransferError
 from idnc_net.protocol import limits
 from idnc_net.protocol.payload import Span

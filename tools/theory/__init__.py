@@ -1,0 +1,1 @@
+"""The measurements and pictures behind the pages on theory and encoders."""
