@@ -79,7 +79,10 @@ class NetworkOptions(Options):
         None
     )
     mtu: Annotated[
-        int | None, _network("Assume this MTU, if it is below the interface's.", "bytes")
+        int | None,
+        _network(
+            "Assume this MTU, if it is below the interface's. 1500 means no jumbo frames.", "bytes"
+        ),
     ] = None
     data_path: DataPath = Network.data_path
     config: Annotated[

@@ -67,7 +67,7 @@ def test_a_parity_repair():
     draw, payload = Draw(seed=7, packets=20, halvings=1), codec.as_rows(b"8 bytes!")
     assert codec.parity_datagrams(TRANSFER, 12, [draw], payload).tobytes() == BYTES["parity"]
     sets = codec.coding_sets(codec.Kind.PARITY, codec.as_rows(BYTES["parity"][-8:]), 20)
-    assert sets.tolist() == [MEMBERS]
+    assert sets.tolist() == [[0, 3, 4, 5, 7, 8, 10, 11, 13, 14, 15, 17, 18, 19]]
 
 
 def test_a_bundle_is_read():

@@ -27,6 +27,7 @@ def test_the_table_agrees_with_the_code():
         "Packets in a window": limits.MAX_WINDOW,
         "Windows in flight": limits.MAX_WINDOWS_IN_FLIGHT,
         "Packets in flight": limits.MAX_PACKETS_IN_FLIGHT,
+        "Datagrams kept while waiting for a welcome": limits.MAX_BACKLOG_BYTES,
         "Holes in a manifest": manifest.MAX_HOLES,
         "Extents in a bundle": limits.MAX_EXTENTS,
         "Level of zstd": limits.MAX_LEVEL,

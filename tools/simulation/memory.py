@@ -17,7 +17,7 @@ def noise(size, seed=0):
 
 
 def supply_for(source):
-    return PipeSupply(source) if source.size is None else FileSupply(source)
+    return PipeSupply(source) if source.size is None else FileSupply(source, needed_whole=True)
 
 
 def entry_of(block):

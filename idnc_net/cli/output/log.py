@@ -22,7 +22,7 @@ _DEBUG, _INFO, _WARNING, _ERROR = 7, 6, 4, 3
 """The priorities of syslog."""
 _BACKLOG_BYTES = {_DEBUG: 2**17, _INFO: 2**18, _WARNING: 2**19, _ERROR: 2**19}
 """How much of the log may be waiting before one more line of that priority is dropped."""
-_MERE_NEWS = {
+_NEWS = {
     "deleted",
     "device",
     "dry-run",
@@ -49,7 +49,7 @@ def info(message: str) -> None:
 
 def notice(code: str, message: str) -> None:
     """Print a notice as a warning, unless its code says that nothing is wrong."""
-    (info if code in _MERE_NEWS else warning)(message)
+    (info if code in _NEWS else warning)(message)
 
 
 def warning(message: str) -> None:

@@ -48,9 +48,12 @@ class FileSupply(StoredSupply):
 
     _source: FileSource
 
-    def __init__(self, source: FileSource, *, skips: bool = False) -> None:
+    def __init__(
+        self, source: FileSource, *, skips: bool = False, needed_whole: bool = False
+    ) -> None:
+        """The stream is `needed_whole` if an empty receiver can leave none of it out."""
         super().__init__(source)
-        self._skips = skips
+        self._skips, self._needed_whole = skips, needed_whole
         self._levels: dict[int, int] = {}  # So that a window is the same bytes on every pass.
         self._numbering = Numbering()
 

@@ -42,6 +42,7 @@ class StoredSupply(Supply):
     """Sends the manifest first, and again to everyone who joins later."""
 
     offered = Feature.BUNDLES
+    _needed_whole = True
 
     def __init__(self, source: Source) -> None:
         super().__init__(source.size)
@@ -110,7 +111,7 @@ class StoredSupply(Supply):
         """Whether it is sent the stream while it prepares, since it has nothing to compare."""
         if member.step >= Step.DATA or not member.join.empty or member.unicast:
             return False
-        return self._layout.starts_early and len(self._active) <= CROWD_FROM
+        return self._needed_whole and self._layout.starts_early and len(self._active) <= CROWD_FROM
 
     def _stays_open_for(self, member: Member, window: SentWindow) -> bool:
         """Whether a window that is already open should stay so for this member."""
