@@ -61,7 +61,7 @@ async def send_with(options: SendOptions) -> SendResult:
                 from idnc_net.api.imaging import prepare_images
 
                 await prepare_images(tree, options, stack.enter_context(ExitStack()))
-            spare = tree.skipped or tree.listing.columns.holes or tree.listing.identities
+            spare = tree.skipped or tree.listing.columns.holes or any(tree.listing.identities)
             supply = FileSupply(tree, skips=bool(tree.skipped), needed_whole=not spare)
             is_sent = partial(_is_listed, tree.listing)
             listener = _hash_while_waiting(tree, listener, stack)

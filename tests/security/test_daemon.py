@@ -22,6 +22,7 @@ from idnc_net.coding.registry import get_encoder
 from idnc_net.content.manifest import Columns, Kind
 from idnc_net.net.settings import Network
 from idnc_net.protocol.bundle import Bundle, Method
+from idnc_net.protocol.payload import FileSource
 from idnc_net.protocol.settings import SenderSettings
 from idnc_net.protocol.wire import codec as wire
 from idnc_net.protocol.wire.control import Announce, Poll, Welcome
@@ -156,7 +157,7 @@ def test_playing_back_a_transfer_changes_nothing(idnc, tap, tmp_path):
     assert len(restarted.events("started")) == 1
 
 
-class Hostile:
+class Hostile(FileSource):
     """A source whose manifest is whatever the test says."""
 
     def __init__(self, manifest: bytes, size: int = 4) -> None:
@@ -165,6 +166,9 @@ class Hostile:
     def read(self, offset, into):
         into[:] = bytes(len(into))
         return len(into)
+
+    def index(self, offset, scratch):
+        raise AssertionError("no receiver compares what it has refused")
 
     def interrupt(self):
         pass

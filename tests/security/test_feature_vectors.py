@@ -36,7 +36,7 @@ MESSAGES = {
     "report-gaps": control.Report(
         77, 3, gaps=control.GapPage(16384, 100_000, (16384, 32768, 65536, 65540), True)
     ),
-    "join-jumbo-empty": control.Join(ID, "lab-07", 1472, b"", False, jumbo=8972, empty=True),
+    "join-jumbo-empty": control.Join(ID, "lab-07", 1472, b"place", False, jumbo=8972, empty=True),
     "welcome-listed": control.Welcome(ID, 3, 1432, 4096, 5, manifest=120, listed=8),
     "report-jumbo": control.Report(77, 3, jumbo=300),
     "report-complete": control.Report(77, 5, reused=2**32, fetched=16388),
