@@ -225,3 +225,11 @@ def test_a_member_whose_reports_are_all_set_aside_is_given_up():
     group.apply(sender, lambda now: sender.machine._change_over(member, 3, now))
     assert [each.status for each in group.finish(sender, limit=20).receivers] == ["lost"]
     assert node.disk.committed is None
+
+
+def test_missing_reports_are_asked_for_in_time_although_rounds_share_polls():
+    group, data = SimulatedGroup(), noise(3_000_000)
+    group.add_receivers(30, loss=0.2)
+    result = group.send(data, rate=10e6, window=256)
+    assert_exact(group, result, data)
+    assert result.packets.repair / result.packets.data < 0.43

@@ -160,6 +160,8 @@ def test_playing_back_a_transfer_changes_nothing(idnc, tap, tmp_path):
 class Hostile(FileSource):
     """A source whose manifest is whatever the test says."""
 
+    manifest = size = None
+
     def __init__(self, manifest: bytes, size: int = 4) -> None:
         self.manifest, self.size = manifest, size
 

@@ -89,7 +89,7 @@ def small_buffer(card: Scorecard) -> None:
             card.note(f"seconds, {'clamped' if env else 'not clamped'}", sender.seconds)
             card.note("wire bytes per byte", lan.sender.counters().tx_bytes / (100 * MB))
             card.exact(exact_copies(payload, lan.receivers), 4)
-    card.at_most("clamped over not clamped", seconds[1] / seconds[0], 2)
+    card.at_most("clamped over not clamped", seconds[1] / seconds[0], 1.5)
 
     with Lan() as lan:
         (host,) = lan.receivers

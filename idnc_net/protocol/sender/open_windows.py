@@ -250,19 +250,22 @@ class OpenWindows:
     @property
     def poll_due(self) -> float:
         """When a window needs a poll: at once for a new round, later for missing reports."""
-        due = math.inf
-        for window in self.by_index.values():
-            if window.phase is Phase.ASKING and not window.only_elsewhere:
-                if window.asked is None or (window.may_be_called and not window.called):
-                    return -math.inf
-                if not window.answered and window.retries < _RETRIES:
-                    due = self._poller.last_at + self._poller.patience
-        return due
+        for window in self._asking():
+            if window.asked is None or (window.may_be_called and not window.called):
+                return -math.inf
+        return self.retry_due
+
+    @property
+    def retry_due(self) -> float:
+        """When a round that has begun needs a poll for its missing reports."""
+        for window in self._asking():
+            if window.asked is not None and not window.answered and window.retries < _RETRIES:
+                return self._poller.last_at + self._poller.patience
+        return math.inf
 
     def questions(self, poll: int) -> Questions:
         """What the poll of this number asks, and whose answers the rounds await."""
-        asking = [window for window in self.by_index.values() if window.phase is Phase.ASKING]
-        asking = [window for window in asking if not window.only_elsewhere]
+        asking = self._asking()
         asking.sort(key=lambda w: (w.asked is not None, w.called, not w.waiting, w.last_asked))
         signed = self._signer is not None or any(window.voucher for window in asking)
         del asking[_SIGNED_QUESTIONS_PER_POLL if signed else _QUESTIONS_PER_POLL :]
@@ -298,6 +301,10 @@ class OpenWindows:
     def take(self, window: SentWindow, most: int, each: int) -> Rows:
         """Up to `most` packets or repairs of the window; uncoded ones go `each` to a datagram."""
         return window.take(self._transfer, most, each, bitmap=self.layout.storing)
+
+    def _asking(self) -> list[SentWindow]:
+        windows = self.by_index.values()
+        return [w for w in windows if w.phase is Phase.ASKING and not w.only_elsewhere]
 
     def _round_ends(self, window: SentWindow) -> float:
         if window.phase is not Phase.ASKING or not window.nacks:

@@ -86,13 +86,16 @@ class Scheduler:
 
     @property
     def _rounds_due(self) -> float:
-        """When a round needs a poll. While new data keeps the link busy, rounds share polls."""
+        """When a round needs a poll. While new data keeps the link busy, rounds share polls.
+
+        One that has begun cannot wait, since it soon goes on without the reports that it lacks.
+        """
         due, windows = self._windows.poll_due, self._windows
-        if due == math.inf or self._supply.content == MESSAGES or not windows.has_backlog:
+        if due > -math.inf or self._supply.content == MESSAGES or not windows.has_backlog:
             return due
         window_seconds = 8 * windows.layout.window_bytes / self._transmitter.controller.rate
         tick = tick_for(len(self._active), crowd=self._crowd.on)
-        return max(due, self._poller.last_at + min(tick / 2, window_seconds))
+        return min(windows.retry_due, self._poller.last_at + min(tick / 2, window_seconds))
 
     @property
     def _routine_due(self) -> float:
