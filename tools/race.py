@@ -111,7 +111,7 @@ def run_races(options: argparse.Namespace) -> int:
     compile_product()
     earlier = earlier_results(options.earlier, heats) if options.earlier else []
     results = []
-    for run, (race, tool) in itertools.product(options.runs, heats):
+    for run, race, tool in running_order(options.runs, heats):
         result = run_heat(
             race,
             tool,
@@ -130,6 +130,20 @@ def run_races(options: argparse.Namespace) -> int:
     standings = report.standings(earlier + results)
     print(report.tables(standings))
     return int(report.judge(standings) > 0 or any(result.failure for result in results))
+
+
+def running_order(runs: list[int], heats: list[tuple[Race, str]]) -> list[tuple[int, Race, str]]:
+    """Another tool opens each run of a race, since the first finds the least memory in use.
+
+    A virtual machine's host takes free pages back, and whoever touches them next pays for that.
+    """
+    order = []
+    for turn, run in enumerate(runs):
+        for _, group in itertools.groupby(heats, key=lambda heat: heat[0].name):
+            field = list(group)
+            first = turn % len(field)
+            order += [(run, race, tool) for race, tool in field[first:] + field[:first]]
+    return order
 
 
 def earlier_results(path: Path, heats: list[tuple[Race, str]]) -> list[Result]:
