@@ -64,6 +64,11 @@ def parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--timeout", type=float, default=180, help="seconds allowed to a sender")
     run.add_argument("--verbose", action="store_true", help="show what the tools printed")
+    run.add_argument(
+        "--warm",
+        action="store_true",
+        help="touch free memory before each heat, which a virtual machine's host may have taken",
+    )
     changes = run.add_argument_group("changes to the races, which then have no targets")
     changes.add_argument("--receivers", type=int)
     changes.add_argument("--size", type=parse_size)
@@ -121,6 +126,7 @@ def run_races(options: argparse.Namespace) -> int:
             wrap_sender=options.wrap_sender,
             wrap_receiver=options.wrap_receiver,
             verbose=options.verbose,
+            warm=options.warm,
         )
         results.append(result)
         print(result.describe(), file=sys.stderr)

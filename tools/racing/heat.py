@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 import subprocess
 import sys
 import time
@@ -11,7 +12,7 @@ from pathlib import Path
 
 from tools.host import LanError, Process, wait_until
 from tools.lan import Lan
-from tools.product import exact_copies, exact_trees
+from tools.product import MB, exact_copies, exact_trees
 from tools.racing import first_data
 from tools.racing.entrants import ENTRANTS, Course
 from tools.racing.payloads import Order, Payload, age
@@ -66,6 +67,7 @@ def run_heat(
     wrap_sender: Sequence[str] = (),
     wrap_receiver: Sequence[str] = (),
     verbose: bool = False,
+    warm: bool = False,
 ) -> Result:
     entrant = ENTRANTS[tool]
     losses = list(itertools.islice(itertools.cycle(race.losses), race.receivers))
@@ -85,6 +87,8 @@ def run_heat(
             entrant.await_ready(receiver)
         tap = lan.switch.spawn(sys.executable, "-I", first_data.__file__, lan.sender.name)
         tap.expect("listening")
+        if warm:
+            _touch_memory(lan.scratch, 2 * race.size * race.receivers + 500 * MB)
         time.sleep(SETTLE)
         cpu_before = sum(receiver.cpu_so_far() for receiver in receivers)
 
@@ -125,6 +129,12 @@ def run_heat(
             yardsticks=payload.yardsticks,
             size=race.size,
         )
+
+
+def _touch_memory(tmpfs: Path, size: int) -> None:
+    with (tmpfs / "warm").open("wb") as file:
+        os.posix_fallocate(file.fileno(), 0, size)
+    (tmpfs / "warm").unlink()
 
 
 def _stream_fault(receivers: list[Process]) -> str | None:
